@@ -1,0 +1,29 @@
+"""The array type of the package, and the check that turns user input into it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def real_array(name: str, given: Any) -> Array:
+    """Copy `given` into a float array, or say that `name` does not hold real numbers."""
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("they are complex")
+        return np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+
+
+def finite_vector(name: str, given: Any) -> Array:
+    """Copy `given` into a vector with at least one entry, all of them finite."""
+    vector = np.atleast_1d(real_array(name, given))
+    if vector.ndim != 1 or vector.size == 0:
+        raise ValueError(f"{name} must be a vector with at least one entry, but has shape {vector.shape}")
+    if not np.isfinite(vector).all():
+        index = int(np.argmin(np.isfinite(vector)))
+        raise ValueError(f"{name} must be finite, but {name}[{index}] is {vector[index]}")
+    return vector

@@ -1,0 +1,184 @@
+"""The one gate between every method and the objective."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aml_enopt.arrays import Array
+from aml_enopt.evaluation.costs import StateCost, state_cost
+from aml_enopt.evaluation.runners import InProcess, Runner
+from aml_enopt.evaluation.simulation import Output, Simulation, Solve, Task
+from aml_enopt.evaluation.space import ControlSpace
+from aml_enopt.scenarios.base import CERTAIN, Sample
+from aml_enopt.scenarios.risk import Mean, Risk, risk_value
+from aml_enopt.stopping import Reason, Stop
+
+_MOST_FAILURES_IN_A_ROW = 30
+_SCENARIO_RETRIES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A control with its objective value, NaN if it failed, and its solve in each scenario."""
+
+    x: Array
+    value: float
+    solves: tuple[Solve, ...] = ()
+
+    @property
+    def failed(self) -> bool:
+        return math.isnan(self.value)
+
+
+class Evaluator:
+    """Counts and caches solves, keeps to the budget and the bounds, and remembers the best point.
+
+    A failed solve comes back as NaN and is not cached, so asking again tries again. When the
+    budget runs out in a batch, the part that fits is solved before `Stop` is raised.
+    """
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        space: ControlSpace,
+        *,
+        risk: Risk | None = None,
+        budget: int | None = None,
+        runner: Runner | None = None,
+    ) -> None:
+        self.space = space
+        self.risk = risk or Mean()
+        self.scenarios = simulation.scenarios
+        self.sample = CERTAIN if self.scenarios is None else self.scenarios.reference()
+        self.best: Point | None = None
+        self.log: list[float] = []
+        self.failures: dict[int, str] = {}
+        self.improvements: list[tuple[int, float]] = []
+        self.solve_time = 0.0
+        self._simulation = simulation
+        self._runner = runner or InProcess(simulation)
+        self._budget = math.inf if budget is None else budget
+        self._cache: dict[tuple[bytes, int], float] = {}
+        self._best_sample = self.sample
+
+    @property
+    def count(self) -> int:
+        return len(self.log)
+
+    @property
+    def offers_states(self) -> bool:
+        model = self._simulation.model(self.sample.keys[0])
+        return hasattr(model, "simulate") and callable(getattr(model, "cost", None))
+
+    def cost(self, scenario: int = 0) -> StateCost:
+        """The known cost of a trajectory. Using it is no solve."""
+        return state_cost(self._simulation.model(scenario))
+
+    def begin(self, wanted: Output = "value") -> Point:
+        """Assess the start. A run cannot go on without it."""
+        (point,) = self.assess(self.space.start[None], wanted)
+        if point.failed:
+            raise self.failure("The objective failed at the start")
+        return point
+
+    def values(self, controls: Array) -> Array:
+        """The objective for each row."""
+        return np.array([point.value for point in self.assess(controls)])
+
+    def assess(self, controls: Array, wanted: Output = "value", *, fresh: bool = False) -> list[Point]:
+        """Solve each row in every scenario of `sample`, and take the risk measure."""
+        rows = self.space.clip(np.asarray(controls, dtype=float))
+        tasks = [Task(row, key, wanted) for row in rows for key in self.sample.keys]
+        solves = self.solve(tasks, fresh=fresh)
+        width = len(self.sample.keys)
+        # One unlucky scenario should not waste the others of its control.
+        for _ in range(_SCENARIO_RETRIES):
+            bad = np.array([solve.error is not None for solve in solves]).reshape(-1, width)
+            again = np.flatnonzero(bad & (bad.mean(axis=1, keepdims=True) <= 0.5))
+            for position, solve in zip(again, self.solve([tasks[p] for p in again]), strict=True):
+                solves[position] = solve
+        grouped = [tuple(solves[first : first + width]) for first in range(0, len(solves), width)]
+        return [
+            Point(row, self._measure([solve.value for solve in group]), group)
+            for row, group in zip(rows, grouped, strict=True)
+        ]
+
+    def solve(self, tasks: Sequence[Task], *, fresh: bool = False) -> list[Solve]:
+        """Solve pairs of control and scenario. With `fresh`, repeats are solved again, for noise."""
+        tasks = [replace(task, control=self._admissible(task.control)) for task in tasks]
+        solves: dict[int, Solve] = {}
+        first_asked: dict[object, int] = {}
+        sources = []
+        for position, task in enumerate(tasks):
+            if not fresh and task.wanted == "value" and _key(task) in self._cache:
+                solves[position] = Solve(self._cache[_key(task)])
+                sources.append(position)
+            else:
+                sources.append(
+                    first_asked.setdefault(position if fresh else (_key(task), task.wanted), position)
+                )
+        needed = list(first_asked.values())
+        affordable = needed[: int(min(len(needed), self._budget - self.count))]
+        solves.update(zip(affordable, self._run([tasks[p] for p in affordable]), strict=True))
+        if len(affordable) < len(needed):
+            raise Stop(Reason.BUDGET, f"Used all {self.count} evaluations. Raise max_evaluations to go on.")
+        if affordable and all(
+            self.count - back in self.failures for back in range(1, _MOST_FAILURES_IN_A_ROW + 1)
+        ):
+            raise self.failure(f"{_MOST_FAILURES_IN_A_ROW} or more solves in a row failed")
+        return [solves[source] for source in sources]
+
+    def use_sample(self, sample: Sample) -> None:
+        """Take the objective over other scenarios. The best point gives way to the next one assessed."""
+        self.sample = sample
+
+    def failure(self, what: str) -> Stop:
+        """The stop for a run that cannot go on, with the first real error."""
+        return Stop(Reason.FAILED, f"{what}. The first error was: {next(iter(self.failures.values()))}")
+
+    def _admissible(self, control: Array) -> Array:
+        if not np.isfinite(control).all():
+            raise Stop(Reason.STALLED, "The controls grew without limit. Is the objective bounded below?")
+        return self.space.clip(control) + 0.0  # Adding zero turns -0.0 into 0.0, for the cache.
+
+    def _run(self, tasks: list[Task]) -> list[Solve]:
+        if not tasks:
+            return []
+        began = time.perf_counter()
+        finished: dict[int, Solve] = {}
+        try:
+            for position, solve in self._runner.run(tasks):
+                finished[position] = solve
+        finally:
+            # Entering solves in the order asked makes a run independent of its workers.
+            self.solve_time += time.perf_counter() - began
+            for position in sorted(finished):
+                self._enter(tasks[position], finished[position])
+        return [finished[position] for position in range(len(tasks))]
+
+    def _enter(self, task: Task, solve: Solve) -> None:
+        self.log.append(solve.value)
+        if solve.error is not None:
+            self.failures[self.count - 1] = solve.error
+            return
+        control = task.control.tobytes()
+        self._cache[control, task.scenario] = solve.value
+        if not all((control, key) in self._cache for key in self.sample.keys):
+            return
+        values = [self._cache[control, key] for key in self.sample.keys]
+        value = self._measure(values)
+        outdated = self._best_sample is not self.sample
+        if (self.best is None or outdated or value < self.best.value) and self.space.feasible(task.control):
+            self.best = Point(task.control, value, tuple(map(Solve, values)))
+            self._best_sample = self.sample
+            self.improvements.append((self.count, value))
+
+    def _measure(self, values: list[float]) -> float:
+        return risk_value(self.risk, np.array(values), self.sample.weights)
+
+
+def _key(task: Task) -> tuple[bytes, int]:
+    return task.control.tobytes(), task.scenario

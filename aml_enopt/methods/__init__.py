@@ -1,0 +1,1 @@
+"""The optimisers, one a module. `registry` finds them by name."""

@@ -1,0 +1,25 @@
+"""The methods by name. Each is imported on first use, because some bring heavy libraries."""
+
+from importlib import import_module
+from typing import Any
+
+from aml_enopt.evaluation.evaluator import Evaluator
+from aml_enopt.methods.base import Method
+from aml_enopt.settings import unknown_name
+
+OWN_METHODS = ("fom-enopt", "aml-enopt", "aml-value", "aml-state", "enopt")
+PEERS = ("lbfgsb", "cobyqa", "cma-es", "dfo-ls", "adjoint")
+
+
+def resolve_name(name: str, evaluator: Evaluator) -> str:
+    """The method that `name` stands for: `auto` is the best one that the objective allows."""
+    if name == "auto":
+        return "aml-state" if evaluator.offers_states else "aml-value"
+    return name
+
+
+def load_method(name: str) -> Method[Any]:
+    if name not in OWN_METHODS + PEERS:
+        raise unknown_name("method", name, ("auto", *OWN_METHODS, *PEERS))
+    package = "aml_enopt.methods.peers" if name in PEERS else "aml_enopt.methods"
+    return import_module(f"{package}.{name.replace('-', '_')}").METHOD

@@ -1,0 +1,1 @@
+"""Uncertain models: which scenarios are solved, and how their values combine."""

@@ -1,0 +1,73 @@
+"""What the evaluator needs to know of an uncertain model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from aml_enopt.arrays import Array, finite_vector
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The scenarios, by key, over which an objective is taken, with weights that sum to one."""
+
+    keys: tuple[int, ...]
+    weights: Array
+
+
+CERTAIN = Sample((0,), np.ones(1))
+
+
+@runtime_checkable
+class Scenarios(Protocol):
+    """A fixed set or a random source of scenarios. A key always stands for the same scenario."""
+
+    def scenario(self, key: int) -> Any:
+        """The object that is handed to the objective as `f(x, scenario)`."""
+
+    def reference(self) -> Sample:
+        """The sample that defines the objective, unless a method moves to another."""
+
+    def seeded(self, seed: int) -> "Scenarios":
+        """The same scenarios with their randomness, if any is left open, fixed by the run's `seed`."""
+
+
+@dataclass(frozen=True, eq=False)
+class FixedScenarios:
+    """A finite set of scenarios with their probabilities."""
+
+    members: Sequence[Any]
+    weights: Array
+
+    def scenario(self, key: int) -> Any:
+        return self.members[key]
+
+    def reference(self) -> Sample:
+        keys = np.flatnonzero(self.weights)
+        return Sample(tuple(keys.tolist()), self.weights[keys])
+
+    def seeded(self, seed: int) -> "FixedScenarios":
+        return self
+
+
+def as_scenarios(given: Any, weights: Any = None) -> Scenarios:
+    """Check the `scenarios` and `weights` arguments of `minimize`."""
+    if isinstance(given, Scenarios):
+        if weights is not None:
+            raise ValueError("weights go with a list of scenarios; a random source sets its own")
+        return given
+    if isinstance(given, str | dict) or not hasattr(given, "__len__"):
+        raise ValueError(f"scenarios must be a list or a random source, not {type(given).__name__}")
+    members = list(given)
+    if not members:
+        raise ValueError("scenarios is empty: give at least one")
+    shares = np.ones(len(members)) if weights is None else finite_vector("weights", weights)
+    if shares.size != len(members):
+        raise ValueError(f"weights has {shares.size} entries for {len(members)} scenarios")
+    if shares.min() < 0:
+        raise ValueError(f"weights cannot be negative, but weights[{shares.argmin()}] is {shares.min()}")
+    if not shares.any():
+        raise ValueError("weights are all zero")
+    return FixedScenarios(members, shares / shares.sum())
