@@ -1,0 +1,19 @@
+"""`fom-enopt`: EnOpt on the full-order model (Wert 2024, algorithms 1 and 5)."""
+
+from aml_enopt.evaluation.evaluator import Point
+from aml_enopt.methods.base import Iteration, Method, Run
+from aml_enopt.methods.ensemble_step import EnsembleSettings
+from aml_enopt.methods.full_order_search import FullOrderSearch
+from aml_enopt.stopping import Stop
+
+
+def fom_enopt(run: Run, settings: EnsembleSettings) -> Stop:
+    search = FullOrderSearch(run, settings)
+    centre = search.start
+    while True:
+        move = search.move_from(centre)
+        centre = Point(move.x, move.value)
+        run.report(Iteration(centre.value))
+
+
+METHOD = Method(EnsembleSettings, fom_enopt)

@@ -1,0 +1,110 @@
+"""L-BFGS with a strong Wolfe line search, for training.
+
+`torch.optim.LBFGS` spends most of its time in four small operations for each stored pair, and
+its tolerances are absolute. This one applies all pairs in a few matrix products (Byrd, Nocedal
+and Schnabel 1994) and is indifferent to the size of the loss.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+from aml_enopt.arrays import Array
+
+_SUFFICIENT_DECREASE = 1e-4
+_CURVATURE = 0.9
+_LINE_SEARCH_TRIALS = 25
+
+
+def lbfgs(
+    function: Callable[[Array], tuple[float, Array]], x: Array, first_trial: float = 1.0, memory: int = 20
+) -> Iterator[tuple[Array, float]]:
+    """Yield each iterate and its value, until no step gives a decrease."""
+    inverse_hessian = _InverseHessian(x.size, memory)
+    value, gradient = function(x)
+    while gradient.any():
+        direction = -inverse_hessian.times(gradient)
+        here = _Trial(0.0, value, float(gradient @ direction), gradient)
+        found = _strong_wolfe(function, x, direction, here, first_trial) if here.slope < 0 else here
+        if not found.value < value:
+            return
+        inverse_hessian.add(found.length * direction, found.gradient - gradient)
+        x, value, gradient = x + found.length * direction, found.value, found.gradient
+        yield x, value
+
+
+class _InverseHessian:
+    def __init__(self, size: int, memory: int) -> None:
+        # Rows are overwritten in a ring; `_order` lists them from the oldest to the newest.
+        self._steps, self._changes = np.zeros((2, memory, size))
+        self._step_change, self._change_change = np.zeros((2, memory, memory))
+        self._order: list[int] = []
+
+    def add(self, step: Array, change: Array) -> None:
+        if not step @ change > 0:
+            return
+        row = self._order.pop(0) if len(self._order) == len(self._steps) else len(self._order)
+        self._order.append(row)
+        self._steps[row], self._changes[row] = step, change
+        self._step_change[:, row] = self._steps @ change
+        self._change_change[row] = self._change_change[:, row] = self._changes @ change
+
+    def times(self, vector: Array) -> Array:
+        if not self._order:
+            return vector / np.abs(vector).sum()
+        order = np.array(self._order)
+        upper = self._step_change[order][:, order]
+        gram = self._change_change[order][:, order]
+        size = upper[-1, -1] / gram[-1, -1]
+        inner = dtrsv(upper, (self._steps @ vector)[order])
+        right = upper.diagonal() * inner + size * (gram @ inner - (self._changes @ vector)[order])
+        of_steps, of_changes = np.zeros((2, len(self._steps)))
+        of_steps[order], of_changes[order] = dtrsv(upper, right, trans=1), -size * inner
+        return size * vector + of_steps @ self._steps + of_changes @ self._changes
+
+
+class _Trial(NamedTuple):
+    length: float
+    value: float
+    slope: float
+    gradient: Array
+
+
+def _strong_wolfe(
+    function: Callable[[Array], tuple[float, Array]],
+    x: Array,
+    direction: Array,
+    origin: _Trial,
+    length: float,
+) -> _Trial:
+    """Nocedal and Wright's algorithms 3.5 and 3.6. A loss that is not finite counts as too high."""
+    low, high = origin, None
+    for _ in range(_LINE_SEARCH_TRIALS):
+        value, gradient = function(x + length * direction)
+        trial = _Trial(length, value, float(gradient @ direction), gradient)
+        if not value < min(low.value, origin.value + _SUFFICIENT_DECREASE * length * origin.slope):
+            high = trial
+        elif abs(trial.slope) <= -_CURVATURE * origin.slope:
+            return trial
+        else:
+            if trial.slope * (trial.length - low.length) > 0:
+                high = low
+            low = trial
+        length = _extrapolate(origin, low) if high is None else _interpolate(low, high)
+    return low
+
+
+def _extrapolate(origin: _Trial, low: _Trial) -> float:
+    """Where the slope would vanish if it were linear, but at most ten times as far."""
+    return low.length / max(1 - low.slope / origin.slope, 0.1)
+
+
+def _interpolate(low: _Trial, high: _Trial) -> float:
+    """The minimum of a parabola through the bracket, kept away from its ends."""
+    span = high.length - low.length
+    bend = high.value - low.value - low.slope * span
+    share = -low.slope * span / (2 * bend) if 0 < bend < math.inf else 0.5
+    return low.length + span * min(max(share, 0.1), 0.9)

@@ -1,0 +1,90 @@
+"""A fully connected torch network whose weights are one flat vector (Wert 2024, section 4.1)."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from aml_enopt.arrays import Array
+from aml_enopt.surrogates.network_settings import Activation, Initialisation
+
+_ACTIVATIONS = {"tanh": torch.tanh_, "relu": torch.relu_}
+# Each takes the activation's output, and multiplies a cotangent by the slope there.
+_PULLBACKS = {
+    "tanh": torch.ops.aten.tanh_backward.default,
+    "relu": lambda cotangent, output: cotangent * (output > 0),
+}
+
+
+class Network:
+    """x ↦ W_L ρ(… ρ(W_1 x + b_1) …) + b_L, on rows of inputs, in double precision.
+
+    Derivatives are written out, because at this size autograd's bookkeeping costs several times
+    the arithmetic.
+    """
+
+    def __init__(self, widths: Sequence[int], activation: Activation) -> None:
+        self._activate, self._pull_back = _ACTIVATIONS[activation], _PULLBACKS[activation]
+        self.weights: Array = np.zeros(sum((inputs + 1) * outputs for inputs, outputs in pairwise(widths)))
+        self._gradient = np.zeros_like(self.weights)
+        self.layers = _split(self.weights, widths)
+        self._layer_gradients = _split(self._gradient, widths)
+
+    def initialise(self, scheme: Initialisation, rng: np.random.Generator) -> None:
+        """Draw the weights as `torch.nn.Linear` does, or as He et al. (2015) do."""
+        for matrix, bias in self.layers:
+            size = len(matrix) ** -0.5
+            if scheme == "kaiming":
+                matrix.numpy()[:], bias.numpy()[:] = rng.normal(0, 2**0.5 * size, matrix.shape), 0.0
+            else:
+                matrix.numpy()[:] = rng.uniform(-size, size, matrix.shape)
+                bias.numpy()[:] = rng.uniform(-size, size, bias.shape)
+
+    def __call__(self, inputs: Array) -> Array:
+        return self._forward(as_tensor(inputs))[-1].numpy()
+
+    def linearise(self, inputs: Array) -> tuple[Array, Array]:
+        """The outputs, and their Jacobians in the inputs, of shape (rows, outputs, inputs)."""
+        signals = self._forward(as_tensor(inputs))
+        jacobian = self.layers[-1][0].T.expand(len(inputs), -1, -1)
+        for (matrix, _), signal in zip(self.layers[-2::-1], signals[-2:0:-1], strict=True):
+            jacobian = self._pull_back(jacobian, signal[:, None]) @ matrix.T
+        return signals[-1].numpy(), jacobian.numpy()
+
+    def loss(self, inputs: torch.Tensor, outputs: torch.Tensor, shares: torch.Tensor) -> float:
+        """Σ shares · (network(inputs) − outputs)²."""
+        return float((shares * (self._forward(inputs)[-1] - outputs) ** 2).sum())
+
+    def loss_and_gradient(
+        self, inputs: torch.Tensor, outputs: torch.Tensor, shares: torch.Tensor
+    ) -> tuple[float, Array]:
+        """`loss`, with its gradient in `weights`."""
+        signals = self._forward(inputs)
+        misfit = signals.pop().sub_(outputs)
+        cotangent = misfit * shares
+        loss = float(torch.dot(cotangent.view(-1), misfit.view(-1)))
+        for depth in reversed(range(len(self.layers))):
+            torch.mm(signals[depth].t(), cotangent, out=self._layer_gradients[depth][0])
+            torch.sum(cotangent, 0, out=self._layer_gradients[depth][1])
+            if depth:
+                cotangent = self._pull_back(cotangent.mm(self.layers[depth][0].t()), signals[depth])
+        return loss, 2 * self._gradient
+
+    def _forward(self, inputs: torch.Tensor) -> list[torch.Tensor]:
+        signals = [inputs]
+        for matrix, bias in self.layers[:-1]:
+            signals.append(self._activate(torch.addmm(bias, signals[-1], matrix)))
+        matrix, bias = self.layers[-1]
+        return [*signals, torch.addmm(bias, signals[-1], matrix)]
+
+
+def as_tensor(array: Array) -> torch.Tensor:
+    return torch.from_numpy(np.require(array, float, ["C", "W"]))
+
+
+def _split(flat: Array, widths: Sequence[int]) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    """Each layer's matrix, of shape (inputs, outputs), and bias, as views of `flat`."""
+    blocks = torch.from_numpy(flat).split([(inputs + 1) * outputs for inputs, outputs in pairwise(widths)])
+    tables = [block.view(-1, outputs) for block, outputs in zip(blocks, widths[1:], strict=True)]
+    return [(table[:-1], table[-1]) for table in tables]
