@@ -1,23 +1,20 @@
-"""The entry point: checks the arguments, builds the evaluator and runs a method."""
+"""The entry point."""
 
-import operator
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from aml_enopt.evaluation.evaluator import Evaluator
-from aml_enopt.evaluation.simulation import Simulation
-from aml_enopt.evaluation.space import ControlSpace, control_space
-from aml_enopt.methods.base import Method, Run
-from aml_enopt.methods.registry import load_method, resolve_name
-from aml_enopt.result import Callback, History
-from aml_enopt.scenarios.base import Scenarios, as_scenarios
-from aml_enopt.scenarios.risk import Risk, as_risk
-from aml_enopt.settings import Settings
-from aml_enopt.stopping import Reason, Stop
+from aml_enopt.evaluation.placement import placement
+from aml_enopt.evaluation.record import Folder
+from aml_enopt.execution import Execution, new_record
+from aml_enopt.plan import Arguments, make_plan, whole_number
+from aml_enopt.result import Callback
+from aml_enopt.scenarios.risk import Risk
+
+__all__ = ["minimize", "whole_number"]
 
 
 def minimize(
@@ -36,6 +33,13 @@ def minimize(
     max_evaluations: int | None = None,
     callback: Callback | None = None,
     options: Mapping[str, Any] | None = None,
+    out: Folder | None = None,
+    description: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    scheduler: str | None = None,
+    timeout: float | None = None,
+    batch_size: int = 1,
 ) -> OptimizeResult:
     """Minimise an expensive objective with few evaluations.
 
@@ -58,79 +62,42 @@ def minimize(
         callback: Gets the result so far after each iteration, and stops the run by returning
             True or raising StopIteration.
         options: The method's settings.
+        out: A folder that gets each solve as it returns, for `resume` and `read_record`. One
+            that already holds a run is refused.
+        description: Any JSON to keep with the record.
+        workers: Solve in this many local processes, or in one a core for -1. A crash then fails
+            one solve and not the run. With `executor`, the number of jobs it runs at a time.
+        executor: Solve on this `concurrent.futures` executor or Dask client, which stays open.
+        scheduler: Solve on the Dask cluster at this address.
+        timeout: The seconds after which a solve is ended, with its processes, and has failed.
+        batch_size: Widen the method's ensembles to fill this many workers. Unlike the number of
+            workers, this changes the run.
 
     Returns:
         An `OptimizeResult` whose `fun` is a true evaluation at `x`, the best feasible control.
 
     Raises:
         ValueError: For bad arguments, always before the first solve.
+        Interrupted: After Ctrl-C. It is a `KeyboardInterrupt`, so a loop over runs ends too. Its
+            `result` is the result so far, with the reason "interrupted", and `out` can be resumed.
     """
-    if not callable(objective):
-        raise ValueError(f"The objective must be a function or a problem, not {type(objective).__name__}")
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be a function, not {type(callback).__name__}")
-    seed = int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, 0)
-    space = _space(objective, x0, bounds, times, scale, constraints)
-    simulation = Simulation(objective, _scenarios(objective, scenarios, weights, seed))
-    if simulation.scenarios is None and risk != "mean":
-        raise ValueError("risk needs scenarios to measure: give some, or leave it out")
-    if max_evaluations is not None:
-        # The start alone takes one solve in each scenario.
-        least = 1 if simulation.scenarios is None else len(simulation.scenarios.reference().keys)
-        max_evaluations = whole_number("max_evaluations", max_evaluations, least)
-    evaluator = Evaluator(simulation, space, risk=as_risk(risk), budget=max_evaluations)
-    name = resolve_name(method, evaluator)
-    chosen = load_method(name)
-    settings = chosen.settings.parse(options)
-    history = History(evaluator, settings.max_iterations, callback)
-    stop = _run(chosen, Run(evaluator, np.random.default_rng(seed), history.add), settings)
-    result = history.result(stop)
-    result.update(method=name, seed=seed)
-    return result
-
-
-def whole_number(name: str, given: Any, least: int) -> int:
-    try:
-        number = int(given) if isinstance(given, float) and given.is_integer() else operator.index(given)
-    except TypeError:
-        raise ValueError(f"{name} must be a whole number, not {given!r}") from None
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, not {number}")
-    return number
-
-
-def _run(method: Method[Any], run: Run, settings: Settings) -> Stop:
-    try:
-        if run.evaluator.space.free.any():
-            return method.run(run, settings)
-        run.evaluator.begin()
-        return Stop(Reason.CONVERGED, "The bounds fix every control.", remaining_decrease=0.0)
-    except Stop as stop:
-        return stop
-
-
-def _space(objective: Any, x0: Any, bounds: Any, times: Any, scale: Any, constraints: Any) -> ControlSpace:
-    own_start = getattr(objective, "x0", None)
-    if x0 is None and own_start is None:
-        raise ValueError("x0 is missing: a plain function needs a start")
-    if x0 is not None and own_start is not None and np.shape(x0) != np.shape(own_start):
-        raise ValueError(f"x0 has shape {np.shape(x0)}, but the problem has {np.size(own_start)} controls")
-    return control_space(
-        own_start if x0 is None else x0,
-        getattr(objective, "bounds", None) if bounds is None else bounds,
-        getattr(objective, "times", None) if times is None else times,
-        scale,
-        constraints,
+    arguments = Arguments(
+        x0=x0,
+        method=method,
+        bounds=bounds,
+        constraints=constraints,
+        times=times,
+        scale=scale,
+        scenarios=scenarios,
+        weights=weights,
+        risk=risk,
+        seed=seed,
+        max_evaluations=max_evaluations,
+        batch_size=batch_size,
+        options=options,
     )
-
-
-def _scenarios(objective: Any, scenarios: Any, weights: Any, seed: int) -> Scenarios | None:
-    if scenarios is None:
-        scenarios = getattr(objective, "scenarios", None)
-        if scenarios is not None and weights is None:
-            weights = getattr(objective, "weights", None)
-    if scenarios is not None:
-        return as_scenarios(scenarios, weights).seeded(seed)
-    if weights is not None:
-        raise ValueError("weights need scenarios to weigh")
-    return None
+    plan = make_plan(objective, arguments)
+    place = placement(workers, executor, scheduler, timeout)
+    with ExitStack() as stack:
+        record = stack.enter_context(new_record(out, description, plan, place))
+        return Execution(stack, plan, place, callback, record).run()

@@ -2,13 +2,14 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aml_enopt.arrays import Array
 from aml_enopt.evaluation.costs import StateCost, state_cost
+from aml_enopt.evaluation.interrupts import uninterrupted
 from aml_enopt.evaluation.runners import InProcess, Runner
 from aml_enopt.evaluation.simulation import Output, Simulation, Solve, Task
 from aml_enopt.evaluation.space import ControlSpace
@@ -38,6 +39,9 @@ class Evaluator:
 
     A failed solve comes back as NaN and is not cached, so asking again tries again. When the
     budget runs out in a batch, the part that fits is solved before `Stop` is raised.
+
+    When a call for several rows fails as a whole, each of them counts as a failed solve. They are
+    solved again singly, which counts too, and so is every later row of the run.
     """
 
     def __init__(
@@ -63,6 +67,9 @@ class Evaluator:
         self._budget = math.inf if budget is None else budget
         self._cache: dict[tuple[bytes, int], float] = {}
         self._best_sample = self.sample
+        self._singly = False
+        self._first_error: str | None = None
+        self._failures_in_a_row = 0
 
     @property
     def count(self) -> int:
@@ -72,6 +79,10 @@ class Evaluator:
     def offers_states(self) -> bool:
         model = self._simulation.model(self.sample.keys[0])
         return hasattr(model, "simulate") and callable(getattr(model, "cost", None))
+
+    @property
+    def offers_gradient(self) -> bool:
+        return hasattr(self._simulation.model(self.sample.keys[0]), "value_and_gradient")
 
     def cost(self, scenario: int = 0) -> StateCost:
         """The known cost of a trajectory. Using it is no solve."""
@@ -121,13 +132,10 @@ class Evaluator:
                     first_asked.setdefault(position if fresh else (_key(task), task.wanted), position)
                 )
         needed = list(first_asked.values())
-        affordable = needed[: int(min(len(needed), self._budget - self.count))]
-        solves.update(zip(affordable, self._run([tasks[p] for p in affordable]), strict=True))
-        if len(affordable) < len(needed):
-            raise Stop(Reason.BUDGET, f"Used all {self.count} evaluations. Raise max_evaluations to go on.")
-        if affordable and all(
-            self.count - back in self.failures for back in range(1, _MOST_FAILURES_IN_A_ROW + 1)
-        ):
+        while needed:
+            solves.update(zip(needed, self._run([tasks[p] for p in needed]), strict=True))
+            needed = [position for position in needed if solves[position].shared]
+        if first_asked and self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
             raise self.failure(f"{_MOST_FAILURES_IN_A_ROW} or more solves in a row failed")
         return [solves[source] for source in sources]
 
@@ -137,7 +145,8 @@ class Evaluator:
 
     def failure(self, what: str) -> Stop:
         """The stop for a run that cannot go on, with the first real error."""
-        return Stop(Reason.FAILED, f"{what}. The first error was: {next(iter(self.failures.values()))}")
+        cause = "" if self._first_error is None else f" The first error was: {self._first_error}"
+        return Stop(Reason.FAILED, f"{what}.{cause}")
 
     def _admissible(self, control: Array) -> Array:
         if not np.isfinite(control).all():
@@ -145,25 +154,40 @@ class Evaluator:
         return self.space.clip(control) + 0.0  # Adding zero turns -0.0 into 0.0, for the cache.
 
     def _run(self, tasks: list[Task]) -> list[Solve]:
-        if not tasks:
-            return []
-        began = time.perf_counter()
+        affordable = tasks[: int(min(len(tasks), self._budget - self.count))]
+        if self._singly:
+            affordable = [replace(task, alone=True) for task in affordable]
+        numbered = dict(enumerate(affordable, self.count))
         finished: dict[int, Solve] = {}
+        zero = time.perf_counter() - self.solve_time
+
+        def deliver(solves: Mapping[int, Solve]) -> None:
+            finished.update(solves)
+            self.solve_time = time.perf_counter() - zero
+
         try:
-            for position, solve in self._runner.run(tasks):
-                finished[position] = solve
+            if numbered:
+                self._runner.run(numbered, deliver)
         finally:
             # Entering solves in the order asked makes a run independent of its workers.
-            self.solve_time += time.perf_counter() - began
-            for position in sorted(finished):
-                self._enter(tasks[position], finished[position])
-        return [finished[position] for position in range(len(tasks))]
+            with uninterrupted():
+                for number in sorted(finished):
+                    self._enter(numbered[number], finished[number])
+        if len(affordable) < len(tasks):
+            raise Stop(Reason.BUDGET, f"Used all {self.count} evaluations. Raise max_evaluations to go on.")
+        return [finished[number] for number in numbered]
 
     def _enter(self, task: Task, solve: Solve) -> None:
         self.log.append(solve.value)
         if solve.error is not None:
             self.failures[self.count - 1] = solve.error
+            if solve.shared:
+                self._singly = True
+            else:
+                self._first_error = self._first_error or solve.error
+                self._failures_in_a_row += 1
             return
+        self._failures_in_a_row = 0
         control = task.control.tobytes()
         self._cache[control, task.scenario] = solve.value
         if not all((control, key) in self._cache for key in self.sample.keys):

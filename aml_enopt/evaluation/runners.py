@@ -1,21 +1,67 @@
-"""Where tasks are solved."""
+"""What the evaluator hands its tasks to, and how a batch is cut into calls of the objective."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Protocol
 
-from aml_enopt.evaluation.simulation import Simulation, Solve, Task
+from aml_enopt.evaluation.simulation import Output, Simulation, Solve, Task
+
+Deliver = Callable[[Mapping[int, Solve]], None]
+
+# The longest that finished solves should wait for the rest of their call before they are recorded.
+_PATIENCE_SECONDS = 1.0
 
 
 class Runner(Protocol):
-    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Solve]]:
-        """Yield each task's position and solve, in any order, as soon as it is known."""
+    def run(self, tasks: Mapping[int, Task], deliver: Deliver) -> None:
+        """Deliver each task's solve under the task's number, in any order, as soon as it is known."""
+
+
+class Chunker:
+    """Cuts a batch into chunks, each for one call of the objective.
+
+    Rows that gain nothing from company go singly. With `promptly`, an objective that may be
+    vectorised gets only as many rows as it solves in about a second, by its latest speed.
+    """
+
+    def __init__(self, simulation: Simulation, *, promptly: bool = False, singly: bool = False) -> None:
+        self._singly = singly or simulation.vectorised is False
+        self._timed = promptly and simulation.vectorised is None
+        self._seconds_a_row = math.inf
+
+    def cut(self, tasks: Mapping[int, Task], workers: int = 1) -> Iterator[list[int]]:
+        """The numbers of each chunk's tasks. A chunk's size is fixed only when it is taken."""
+        groups: dict[tuple[int, Output, bool], list[int]] = {}
+        for number, task in tasks.items():
+            groups.setdefault((task.scenario, task.wanted, task.alone), []).append(number)
+        share = math.ceil(len(tasks) / workers)
+        for (_, wanted, alone), numbers in groups.items():
+            first = 0
+            while first < len(numbers):
+                size = 1 if self._singly or alone or wanted == "gradient" else self._size(share)
+                yield numbers[first : first + size]
+                first += size
+
+    def observe(self, solves: Sequence[Solve]) -> None:
+        """Take in a chunk's speed. A failure may have come early, and says nothing of it."""
+        if solves[0].error is None:
+            self._seconds_a_row = solves[0].seconds
+
+    def _size(self, share: int) -> int:
+        if self._timed and share * self._seconds_a_row > _PATIENCE_SECONDS:
+            return max(1, int(_PATIENCE_SECONDS / self._seconds_a_row))
+        return share
 
 
 class InProcess:
     """Solves in the calling process."""
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Simulation, chunker: Chunker | None = None) -> None:
         self._simulation = simulation
+        self._chunker = chunker or Chunker(simulation)
 
-    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Solve]]:
-        yield from enumerate(self._simulation.run(tasks))
+    def run(self, tasks: Mapping[int, Task], deliver: Deliver) -> None:
+        for numbers in self._chunker.cut(tasks):
+            solves = self._simulation.run([tasks[number] for number in numbers])
+            deliver(dict(zip(numbers, solves, strict=True)))
+            self._chunker.observe(solves)

@@ -1,0 +1,251 @@
+"""Optimisation for those whose simulations are launched by something else."""
+
+import dataclasses
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from aml_enopt.arrays import Array, real_array
+from aml_enopt.evaluation.interrupts import uninterrupted
+from aml_enopt.evaluation.record import Folder, RecordError
+from aml_enopt.evaluation.runners import Deliver
+from aml_enopt.evaluation.simulation import Simulation, Solve, Task, checked, failed
+from aml_enopt.execution import Execution, Opened, new_record
+from aml_enopt.plan import Arguments, Plan, make_plan
+from aml_enopt.result import Callback
+from aml_enopt.resuming import reopened
+from aml_enopt.settings import unknown_name
+from aml_enopt.simulator import Simulator
+from aml_enopt.stopping import Reason, Stop
+
+Cost = Callable[[Array, Array], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A simulation to run at the control `x`. Its `id` stays the same when the run is resumed."""
+
+    id: int
+    x: Array
+    scenario: Any = None
+
+
+class AskTell:
+    """A run that asks its caller for each solve, and ends as `minimize` would with the same answers.
+
+        with AskTell(x0, bounds=bounds, seed=0) as run:
+            while requests := run.ask():
+                for request in requests:
+                    run.tell(request, simulate(request.x))
+        run.result
+
+    Args:
+        x0: The start.
+        cost: As for `Simulator`. With it you tell trajectories instead of values, and
+            `aml-state` can learn from them.
+        out, description, callback, arguments: As for `minimize`, except those that place solves.
+    """
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        *,
+        cost: Cost | None = None,
+        out: Folder | None = None,
+        description: Mapping[str, Any] | None = None,
+        callback: Callback | None = None,
+        **arguments: Any,
+    ) -> None:
+        _check_names(arguments, [field.name for field in dataclasses.fields(Arguments)])
+        plan = make_plan(_objective(cost), Arguments(x0, **arguments))
+        desk = _Desk()
+        with ExitStack() as stack:
+            record = stack.enter_context(new_record(out, description, plan, desk))
+            self._start(stack, plan, desk, callback, record)
+
+    @classmethod
+    def resume(
+        cls,
+        folder: Folder,
+        *,
+        cost: Cost | None = None,
+        callback: Callback | None = None,
+        retry: bool = False,
+        check_objective: bool = True,
+        **again: Any,
+    ) -> Self:
+        """Carry on a recorded run, whose open requests are asked again. The arguments are `resume`'s."""
+        _check_names(again, ["max_evaluations", "options", "scenarios", "constraints", "risk"])
+        self = cls.__new__(cls)
+        with ExitStack() as stack:
+            plan, record = stack.enter_context(
+                reopened(folder, _objective(cost), again, retry, check_objective)
+            )
+            self._start(stack, plan, _Desk(), callback, record)
+        return self
+
+    def ask(self) -> list[Request]:
+        """The requests that wait for an answer, which may all run at once. Empty when the run has ended.
+
+        The same ones come back until they are told. New ones follow when all have been.
+        """
+        scenarios = self._plan.simulation.scenarios
+        return [
+            Request(
+                number, task.control.copy(), None if scenarios is None else scenarios.scenario(task.scenario)
+            )
+            for number, task in self._desk.advance().items()
+        ]
+
+    def tell(self, request: Request | int, outcome: Any) -> None:
+        """Answer a request, or its id, in any order. With `out`, the answer is on disk on return.
+
+        `outcome` is the value, or the trajectory if there is a `cost`. A failed simulation is told
+        as its exception, or as NaN.
+        """
+        number = request.id if isinstance(request, Request) else request
+        task = self._desk.advance().get(number)
+        if task is None:
+            raise ValueError(f"Request {number!r} is not open: it was told already, or never asked")
+        self._desk.answer(number, self._solve(task, outcome))
+
+    @property
+    def result(self) -> OptimizeResult:
+        """The result, or that of the finished batches with the reason "interrupted"."""
+        self._desk.advance()
+        return self._desk.result or self._execution.result(Stop(Reason.INTERRUPTED, "The run has not ended."))
+
+    def close(self) -> None:
+        """End the run where it is, and let go of its folder."""
+        self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _start(
+        self, stack: ExitStack, plan: Plan, desk: "_Desk", callback: Callback | None, record: Opened | None
+    ) -> None:
+        self._plan, self._desk = plan, desk
+        self._execution = Execution(stack, plan, desk, callback, record)
+        thread = threading.Thread(target=desk.serve, args=(self._execution, stack.pop_all()), daemon=True)
+        self._close = weakref.finalize(self, desk.close, thread)
+        thread.start()
+        try:
+            desk.advance()  # Bad arguments and records show here, and not at the first question.
+        except BaseException:
+            self.close()
+            raise
+
+    def _solve(self, task: Task, outcome: Any) -> Solve:
+        objective = self._plan.simulation.objective
+        if isinstance(outcome, BaseException):
+            return failed(outcome)
+        try:
+            told = real_array("The outcome", outcome)
+            if outcome is None or isinstance(outcome, str | bytes):
+                raise ValueError(f"The outcome must hold real numbers, not {outcome!r:.80}")
+        except ValueError as error:
+            raise ValueError(f"{error}. Tell a failure as an exception or as NaN.") from None
+        if told.size == 1 and not (isinstance(objective, Simulator) and np.isfinite(told).all()):
+            return checked(told)
+        if not isinstance(objective, Simulator):
+            raise ValueError(f"Tell one value, not shape {told.shape}. Trajectories need a cost.")
+        if told.size == 1:
+            raise ValueError("A run with a cost is told trajectories, one row a time, and not values")
+        return Simulation(Simulator(lambda x: told, objective.cost)).run([task])[0]
+
+
+class _Desk:
+    """Where the method, in a thread of its own, and the caller take turns. They never run at once."""
+
+    timeout = None
+
+    def __init__(self) -> None:
+        self.result: OptimizeResult | None = None
+        self._turn = threading.Condition()
+        self._open: dict[int, Task] = {}
+        self._deliver: Deliver = lambda solves: None
+        self._asked = 0.0
+        self._waiting = self._ended = False
+        self._stop: Stop | None = None
+        self._error: BaseException | None = None
+
+    @contextmanager
+    def runner(self, simulation: Simulation, *, recorded: bool) -> Iterator["_Desk"]:
+        yield self
+
+    def serve(self, execution: Execution, stack: ExitStack) -> None:
+        try:
+            with stack:
+                self.result = execution.run()
+        except BaseException as error:
+            self._error = error
+        with self._turn:
+            self._ended, self._open = True, {}
+            self._turn.notify_all()
+
+    def run(self, tasks: Mapping[int, Task], deliver: Deliver) -> None:
+        with self._turn:
+            self._open, self._deliver, self._asked = dict(tasks), deliver, time.perf_counter()
+            self._waiting = True
+            self._turn.notify_all()
+            self._turn.wait_for(lambda: not self._waiting or self._stop is not None)
+            if self._open and self._stop is not None:
+                self._open = {}
+                raise self._stop
+
+    def advance(self) -> dict[int, Task]:
+        """Let the method work until it has questions, or has ended."""
+        with self._turn:
+            if not self._open:
+                self._waiting = False
+                self._turn.notify_all()
+            self._turn.wait_for(lambda: self._ended or (self._open and self._stop is None))
+            if self._error is not None:
+                raise self._error
+            return dict(self._open)
+
+    def answer(self, number: int, solve: Solve) -> None:
+        with self._turn:
+            if number not in self._open:
+                raise ValueError(f"Request {number!r} was told already")
+            try:
+                with uninterrupted():
+                    del self._open[number]
+                    self._deliver({int(number): replace(solve, seconds=time.perf_counter() - self._asked)})
+            except Stop as stop:
+                self._stop = stop
+                self._turn.notify_all()
+                raise RecordError(stop.message) from None
+
+    def close(self, thread: threading.Thread) -> None:
+        with self._turn:
+            self._stop = self._stop or Stop(Reason.INTERRUPTED, "The run was closed before it ended.")
+            self._turn.notify_all()
+        if thread is not threading.current_thread():
+            thread.join()
+
+
+def _told(*arguments: Any) -> NoReturn:
+    raise NotImplementedError("The caller solves")
+
+
+def _objective(cost: Cost | None) -> Any:
+    return _told if cost is None else Simulator(_told, cost)
+
+
+def _check_names(given: Mapping[str, Any], valid: list[str]) -> None:
+    for name in given:
+        if name not in valid:
+            raise unknown_name("argument", name, valid)

@@ -1,0 +1,134 @@
+"""What can be seen of a problem and a machine without a solve, to tell later whether they changed."""
+
+import dataclasses
+import functools
+import hashlib
+import os
+import platform
+import sys
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from pathlib import Path, PurePath
+from types import CodeType
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from aml_enopt.plan import Plan
+from aml_enopt.simulator import Simulator
+
+# Byte code changes with the interpreter, so only its own kind can be compared.
+CODE = f"code in {sys.implementation.cache_tag}"
+
+
+def identity(plan: Plan) -> dict[str, str]:
+    """A digest of each part of the problem, under the name by which an error calls it."""
+    objective, space, scenarios = plan.simulation.objective, plan.space, plan.simulation.scenarios
+    fingerprint = getattr(objective, "fingerprint", None)
+    own_start = getattr(objective, "x0", None) if plan.given.x0 is None else None
+    parts: dict[str, Any] = {
+        "fingerprint": fingerprint,
+        "start": own_start,
+        "bounds": [space.lower, space.upper],
+        "times": space.times,
+    }
+    if fingerprint is None:
+        parts[CODE] = _code(objective)
+    if space.constraints is not None:
+        parts["constraints"] = [_constraint(constraint) for constraint in listed(plan.given.constraints)]
+    if scenarios is not None:
+        sample = scenarios.reference()
+        own = fingerprint is not None and plan.given.scenarios is None
+        parts["scenarios"] = sample.keys if own else [scenarios.scenario(key) for key in sample.keys]
+        parts["risk"] = plan.risk
+        parts["weights"] = sample.weights
+    return {name: hashlib.sha256(b"|".join(_bytes(part))).hexdigest()[:16] for name, part in parts.items()}
+
+
+def environment() -> dict[str, str]:
+    """What decides how a method's own arithmetic is rounded."""
+    found = {"Python": platform.python_version(), "the processor": _processor()}
+    for name in ("aml-enopt", "numpy", "scipy", "torch"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "missing"
+    found["the number of cores"] = str(cores())
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        found[name] = os.environ.get(name, "unset")
+    return found
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def listed(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+
+
+def dense(matrix: Any) -> Any:
+    return np.atleast_2d(matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)).astype(float)
+
+
+def _processor() -> str:
+    try:
+        with Path("/proc/cpuinfo").open() as lines:
+            return next(line for line in lines if line.startswith("model name")).partition(":")[2].strip()
+    except (OSError, StopIteration):
+        return platform.machine()
+
+
+def _constraint(constraint: Any) -> Any:
+    if isinstance(constraint, LinearConstraint | NonlinearConstraint):
+        matrix = dense(constraint.A) if isinstance(constraint, LinearConstraint) else None
+        return [matrix, np.array(constraint.lb, dtype=float), np.array(constraint.ub, dtype=float)]
+    return constraint
+
+
+def _code(objective: Any) -> Any:
+    """The objective's own code, without what it calls or the data that it closes over."""
+    if isinstance(objective, Simulator):
+        return [_code(objective.trajectory), _code(objective.cost)]
+    if isinstance(objective, functools.partial):
+        return _code(objective.func)
+    if hasattr(objective, "__code__"):
+        return objective.__code__
+    methods = (getattr(objective, name, None) for name in ("__call__", "evaluate", "simulate", "at"))
+    return [type(objective).__name__, *(getattr(method, "__code__", None) for method in methods)]
+
+
+def _bytes(thing: Any, depth: int = 0) -> Iterator[bytes]:
+    """Plain data in full, and of anything else its type: an object's attributes may be mere caches."""
+    if isinstance(thing, np.generic):
+        thing = thing.item()
+    if thing is None or isinstance(thing, int | float | complex | str | bytes | PurePath):
+        yield ascii(thing).encode()
+    elif isinstance(thing, np.ndarray) and thing.dtype != object:
+        yield str(thing.shape).encode() + thing.tobytes()
+    elif isinstance(thing, set | frozenset):
+        yield from sorted(b"|".join(_bytes(member, depth + 1)) for member in thing)
+    elif depth < 20 and (members := _members(thing)) is not None:
+        yield b"["
+        for member in members:
+            yield from _bytes(member, depth + 1)
+        yield b"]"
+    else:
+        yield type(thing).__name__.encode()
+
+
+def _members(thing: Any) -> list[Any] | None:
+    if isinstance(thing, list | tuple | np.ndarray):
+        return list(np.ravel(thing) if isinstance(thing, np.ndarray) else thing)
+    if isinstance(thing, Mapping):
+        return sorted(thing.items(), key=lambda item: str(item[0]))
+    if isinstance(thing, CodeType):
+        return [thing.co_code, thing.co_consts, thing.co_names]
+    if dataclasses.is_dataclass(thing):
+        fields = [field.name for field in dataclasses.fields(thing) if field.init and field.compare]
+        return [type(thing).__name__, *(getattr(thing, name, None) for name in fields)]
+    return None

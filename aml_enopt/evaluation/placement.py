@@ -1,0 +1,97 @@
+"""Where a run's solves happen: here, in local workers, on an executor or on a cluster."""
+
+import functools
+import math
+import numbers
+import os
+import sys
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from aml_enopt.evaluation.hosting import Host, own_runs
+from aml_enopt.evaluation.identity import cores
+from aml_enopt.evaluation.parcel import pack
+from aml_enopt.evaluation.pool import Pool
+from aml_enopt.evaluation.runners import Chunker, InProcess, Runner
+from aml_enopt.evaluation.simulation import Simulation
+from aml_enopt.plan import whole_number
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The checked arguments of `minimize` that leave a method's questions as they are."""
+
+    workers: int | None
+    executor: Any
+    scheduler: str | None
+    timeout: float | None
+
+    @contextmanager
+    def runner(self, simulation: Simulation, *, recorded: bool) -> Iterator[Runner]:
+        """Start whatever is needed, and end it afterwards. The caller's executor stays open."""
+        chunker = Chunker(simulation, promptly=recorded, singly=self.timeout is not None)
+        run_id = f"aml-enopt-{uuid.uuid4().hex}"
+        with ExitStack() as stack:
+            if self.scheduler is not None or _is_dask_client(self.executor):
+                yield self._on_dask(stack, simulation, run_id, chunker)
+            elif self.executor is not None or self.workers is not None or self.timeout is not None:
+                yield self._on_executor(stack, simulation, run_id, chunker)
+            else:
+                yield InProcess(simulation, chunker)
+
+    def _on_dask(self, stack: ExitStack, simulation: Simulation, run_id: str, chunker: Chunker) -> Pool:
+        try:
+            from aml_enopt.evaluation.dask_cluster import connect, dask_pool
+        except ImportError:
+            raise ValueError("A scheduler needs Dask: pip install 'aml-enopt[dask]'") from None
+        parcel = pack(simulation, self.timeout)
+        client = (
+            self.executor if self.scheduler is None else stack.enter_context(closing(connect(self.scheduler)))
+        )
+        return stack.enter_context(dask_pool(client, run_id, parcel, chunker))
+
+    def _on_executor(self, stack: ExitStack, simulation: Simulation, run_id: str, chunker: Chunker) -> Pool:
+        executor = self.executor
+        size = self.workers or (1 if executor is None else getattr(executor, "_max_workers", 0))
+        parcel = functools.cache(lambda: pack(simulation, self.timeout, one_thread=self._side_by_side))
+        if executor is None:
+            executor = stack.enter_context(ThreadPoolExecutor(size, "aml-enopt"))
+        key = os.getpid(), run_id
+        if self.executor is not None and self.timeout is None:
+            own_runs[key] = simulation.run
+        else:
+            host = Host(parcel(), size if self.executor is None else 0)
+            stack.callback(host.close)
+            own_runs[key] = host.solve
+        stack.callback(own_runs.pop, key)
+        return Pool(executor, run_id, parcel, chunker, lambda: size or cores(), queues=not size)
+
+    @property
+    def _side_by_side(self) -> bool:
+        return self.workers is not None or self.executor is not None
+
+
+def placement(workers: Any, executor: Any, scheduler: Any, timeout: Any) -> Placement:
+    if workers is not None:
+        workers = cores() if workers == -1 else whole_number("workers", workers, 1)
+    if not (executor is None or isinstance(executor, Executor) or _is_dask_client(executor)):
+        raise ValueError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {type(executor).__name__}"
+        )
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise ValueError(f"scheduler must be an address such as 'tcp://127.0.0.1:8786', not {scheduler!r}")
+    if scheduler is not None and executor is not None:
+        raise ValueError("Give a scheduler or an executor, not both")
+    if workers is not None and (scheduler is not None or _is_dask_client(executor)):
+        raise ValueError("A Dask cluster has its own workers: leave workers out")
+    if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < float(timeout) < math.inf):
+        raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
+    return Placement(workers, executor, scheduler, None if timeout is None else float(timeout))
+
+
+def _is_dask_client(executor: Any) -> bool:
+    return "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)

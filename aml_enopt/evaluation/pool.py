@@ -1,0 +1,114 @@
+"""Spreads a batch over an executor."""
+
+import queue
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from typing import Any
+
+from aml_enopt.evaluation.hosting import solve_chunk
+from aml_enopt.evaluation.interrupts import uninterrupted
+from aml_enopt.evaluation.parcel import Parcel
+from aml_enopt.evaluation.runners import Chunker, Deliver
+from aml_enopt.evaluation.simulation import Solve, Task, failed_together
+from aml_enopt.stopping import Reason, Stop
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A runner on an executor.
+
+    Attributes:
+        run_id: The name under which the executor's processes keep the objective.
+        parcel: Gives the objective for a process that does not have it yet.
+        size: Gives the present number of workers.
+        queues: Whether the executor should see all of a batch at once, in order to grow.
+        crashes: The executor's errors that are the fault of a job. Any other ends the run.
+    """
+
+    executor: Executor
+    run_id: str
+    parcel: Callable[[], Parcel]
+    chunker: Chunker
+    size: Callable[[], int]
+    queues: bool = False
+    crashes: tuple[type[Exception], ...] = ()
+
+    def run(self, tasks: Mapping[int, Task], deliver: Deliver) -> None:
+        batch = _Batch(self, tasks, deliver)
+        try:
+            batch.finish()
+        finally:
+            batch.abandon()
+
+
+class _Batch:
+    """The jobs of one batch that are under way."""
+
+    def __init__(self, pool: Pool, tasks: Mapping[int, Task], deliver: Deliver) -> None:
+        self._pool = pool
+        self._tasks = tasks
+        self._deliver = deliver
+        self._jobs: dict[Future[Any], list[int]] = {}
+        self._done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+
+    def finish(self) -> None:
+        size = self._pool.size() if len(self._tasks) > 1 else 1
+        chunks = self._pool.chunker.cut(self._tasks, size)
+        most = len(self._tasks) if self._pool.queues else size
+        self._fill(chunks, most)
+        while self._jobs:
+            job = self._next_done()
+            solves = self._outcome(job)
+            if solves is None:
+                self._submit(self._jobs.pop(job), self._pool.parcel())
+                continue
+            with uninterrupted():
+                self._deliver(dict(zip(self._jobs.pop(job), solves, strict=True)))
+            self._pool.chunker.observe(solves)
+            self._fill(chunks, most)
+
+    def abandon(self) -> None:
+        """Cancel what has not begun, and save what has finished."""
+        finished: dict[int, Solve] = {}
+        for job, numbers in self._jobs.items():
+            if not job.cancel() and job.done() and job.exception() is None and job.result() is not None:
+                finished.update(zip(numbers, job.result(), strict=True))
+        if finished:
+            self._deliver(finished)
+
+    def _fill(self, chunks: Iterator[list[int]], most: int) -> None:
+        while len(self._jobs) < most and (numbers := next(chunks, None)):
+            self._submit(numbers, None)
+
+    def _submit(self, numbers: list[int], parcel: Parcel | None) -> None:
+        tasks = [self._tasks[number] for number in numbers]
+        try:
+            job = self._pool.executor.submit(solve_chunk, self._pool.run_id, tasks, parcel)
+        except Exception as error:
+            raise broken(error) from error
+        self._jobs[job] = numbers
+        job.add_done_callback(self._done.put)
+
+    def _next_done(self) -> Future[Any]:
+        while True:
+            try:
+                # Python acts on Ctrl-C only in this thread, and another may have caught the signal.
+                return self._done.get(timeout=0.2)
+            except queue.Empty:
+                continue
+
+    def _outcome(self, job: Future[Any]) -> list[Solve] | None:
+        try:
+            return job.result()
+        except self._pool.crashes as error:
+            return failed_together(error, len(self._jobs[job]))
+        except ValueError:
+            raise
+        except Exception as error:
+            raise broken(error) from error
+
+
+def broken(error: Exception) -> Stop:
+    """The stop for workers that fail through no fault of a solve, which therefore stays open."""
+    return Stop(Reason.FAILED, f"The workers stopped working. The error was: {error!r}")

@@ -1,0 +1,209 @@
+"""The format of a run's record, and how it is read. docs/long-runs.md describes it for others."""
+
+import json
+import math
+import sqlite3
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from aml_enopt.evaluation.simulation import Solve, Task
+from aml_enopt.result import Progress
+from aml_enopt.stopping import Reason, Stop
+
+Folder = str | PathLike[str]
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"AMLE")
+DATABASE = "record.sqlite"
+SCHEMA = """
+CREATE TABLE facts (name TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE solves (
+    number INTEGER PRIMARY KEY, control BLOB NOT NULL, scenario INTEGER NOT NULL, wanted TEXT NOT NULL,
+    value, error TEXT, shared INTEGER NOT NULL, feasible INTEGER NOT NULL, seconds REAL NOT NULL,
+    output_crc INTEGER, crc INTEGER NOT NULL
+);
+CREATE TABLE set_aside AS SELECT * FROM solves;
+CREATE TABLE iterations (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE improvements (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
+"""
+_UNFINISHED = "The run has not ended: it is still going, or it was killed and can be resumed."
+
+
+class RecordError(ValueError):
+    """A record cannot be made, read or resumed."""
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRun:
+    """What a record says of its run.
+
+    Attributes:
+        description: What was given to `minimize` under this name.
+        arguments: The other arguments as JSON, such as `max_evaluations`, `options` and `timeout`.
+        result: The result, or the result so far with the reason "interrupted".
+    """
+
+    description: dict[str, Any]
+    arguments: dict[str, Any]
+    result: OptimizeResult
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A recorded solve. Its states or gradient stay on disk, in a file with the checksum `output_crc`."""
+
+    task: Task
+    solve: Solve
+    feasible: bool
+    output_crc: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    facts: dict[str, Any]
+    entries: dict[int, Entry]
+    progress: Progress
+
+    def result(self, stop: Stop | None = None) -> OptimizeResult:
+        ending = self.facts["ending"] or {"reason": Reason.INTERRUPTED, "message": _UNFINISHED}
+        stop = stop or Stop(Reason(ending["reason"]), ending["message"], ending.get("remaining_decrease"))
+        result = self.progress.result(stop)
+        result.update(method=self.facts["arguments"]["method"], seed=self.facts["arguments"]["seed"])
+        return result
+
+
+def read_record(folder: Folder) -> StoredRun:
+    """Read the run that `minimize(..., out=folder)` recorded, whether it has ended or not.
+
+    This needs no objective, solves nothing, and does not disturb a run that is still going.
+
+    Raises:
+        ValueError: If the folder holds no record, a damaged one, or one in a newer format.
+    """
+    contents = load(as_folder(folder))
+    return StoredRun(contents.facts["description"], contents.facts["arguments"], contents.result())
+
+
+def as_folder(given: Any) -> Path:
+    if not isinstance(given, str | PathLike) or given == "":
+        raise RecordError(f"A record's folder must be a path, not {given!r}")
+    return Path(given).expanduser().absolute()
+
+
+def load(folder: Path) -> Contents:
+    with explained(folder), closing(connect(folder)) as database:
+        database.execute("BEGIN")  # One snapshot, though the run may be writing.
+        (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise sqlite3.DatabaseError(" ".join(verdict.split()))
+        facts = {name: json.loads(text) for name, text in database.execute("SELECT * FROM facts")}
+        entries = {row[0]: _entry(*row) for row in database.execute("SELECT * FROM solves ORDER BY number")}
+        history, improvements = (
+            [json.loads(text) for (text,) in database.execute(f"SELECT json FROM {table} ORDER BY number")]
+            for table in ("iterations", "improvements")
+        )
+        contents = Contents(facts, entries, _progress(facts, entries, history, improvements))
+        contents.result()  # Whatever is missing shows here, where it is explained.
+        return contents
+
+
+def connect(folder: Path) -> sqlite3.Connection:
+    """Open a record that this version can read. Even a reader may have to undo a half-made entry."""
+    path = folder / DATABASE
+    if not path.is_file():
+        raise RecordError(f"{folder} holds no record of a run: {DATABASE} is missing")
+    database = sqlite3.connect(
+        f"{path.as_uri()}?mode=rw", uri=True, timeout=60, isolation_level=None, check_same_thread=False
+    )
+    try:
+        if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+            raise sqlite3.DatabaseError(f"{DATABASE} is empty, or belongs to another program")
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT_VERSION:
+            raise RecordError(
+                f"The record in {folder} has the newer format {version}, and this version reads "
+                f"up to {FORMAT_VERSION}. Upgrade aml-enopt."
+            )
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+@contextmanager
+def explained(folder: Path) -> Iterator[None]:
+    """Turn what goes wrong in a record's files into an error that names the cause."""
+    try:
+        yield
+    except RecordError:
+        raise
+    except (OSError, sqlite3.Error, ValueError, TypeError, LookupError, struct.error) as error:
+        if isinstance(error, OSError) or getattr(error, "sqlite_errorname", "").startswith(_NO_DAMAGE):
+            raise RecordError(f"Cannot use the record in {folder}: {error}") from error
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise RecordError(f"The record in {folder} is damaged: {cause}") from error
+
+
+_NO_DAMAGE = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")
+
+
+def output_file(folder: Path, number: int) -> Path:
+    return folder / "states" / f"{number:06d}.npy"
+
+
+def checksum(control: bytes, value: float | None) -> int:
+    return zlib.crc32(control + (b"" if value is None else struct.pack("<d", value)))
+
+
+def _entry(
+    number: int,
+    control: bytes,
+    scenario: int,
+    wanted: Any,
+    value: float | None,
+    error: str | None,
+    shared: int,
+    feasible: int,
+    seconds: float,
+    output_crc: int | None,
+    crc: int,
+) -> Entry:
+    if checksum(control, value) != crc or (value is None) == (error is None):
+        raise sqlite3.DatabaseError(f"solve {number} does not match its checksum")
+    task = Task(np.frombuffer(control, "<f8"), scenario, wanted)
+    solve = Solve(math.nan if value is None else value, None, error, seconds, bool(shared))
+    return Entry(task, solve, bool(feasible), output_crc)
+
+
+def _progress(
+    facts: dict[str, Any], entries: dict[int, Entry], history: list[Any], improvements: list[Any]
+) -> Progress:
+    ordered = list(entries.values())
+    best = facts["best"]
+    progress = Progress(
+        x=np.array(best["x"], dtype=float),
+        fun=math.nan if best["fun"] is None else best["fun"],
+        scenario_values=best["scenario_values"],
+        values=[entry.solve.value for entry in ordered],
+        improvements=[(count, value) for count, value in improvements],
+        failures={i: entry.solve.error for i, entry in enumerate(ordered) if entry.solve.error is not None},
+        history=history,
+        **facts["clocks"],
+    )
+    if "scenarios" in facts["problem"]:
+        return progress
+    # The best point is noted between batches, and the latest batch may hold a better one.
+    for count, entry in enumerate(ordered, 1):
+        if entry.feasible and entry.solve.error is None and not entry.solve.value >= progress.fun:
+            progress.improvements.append((count, entry.solve.value))
+            progress = replace(progress, x=entry.task.control, fun=entry.solve.value)
+    return progress

@@ -1,0 +1,205 @@
+"""Writes a run's record so that a kill at any moment, or a full disk, loses no finished solve."""
+
+import io
+import json
+import math
+import os
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import psutil
+
+from aml_enopt.arrays import Array
+from aml_enopt.evaluation.record import (
+    APPLICATION_ID,
+    DATABASE,
+    FORMAT_VERSION,
+    SCHEMA,
+    Entry,
+    RecordError,
+    checksum,
+    connect,
+    explained,
+    output_file,
+)
+from aml_enopt.evaluation.simulation import Solve, Task
+
+Statement = tuple[str, list[tuple[Any, ...]]]
+"""SQL with the rows that it is executed for."""
+
+_LOCK = "record.lock"
+_RESERVE = "record.reserve"
+_LEAST_RESERVE_BYTES = 2**19
+_FLUSH_SECONDS = 1.0
+# SQLite's write-ahead log needs memory that all readers share, and so a disk of this machine's own.
+_LOCAL_FILE_SYSTEMS = {"apfs", "btrfs", "ext3", "ext4", "f2fs", "ntfs", "overlay", "tmpfs", "xfs", "zfs"}
+
+
+@contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system drops the lock when its process dies."""
+    lock = filelock.FileLock(folder / _LOCK, thread_local=False)
+    with explained(folder):
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise RecordError(f"Another run holds {folder}. Wait for it to end, or stop it.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def create(folder: Path, facts: Mapping[str, Any]) -> None:
+    """Make a record in a held folder. It appears whole or not at all."""
+    draft = folder / f"{DATABASE}.new"
+    with explained(folder):
+        if (folder / DATABASE).exists():
+            raise RecordError(f"{folder} already holds a run. Resume it, or choose another folder.")
+        # SQLite would take the log of a deleted record for that of the new one.
+        for leftover in folder.glob(f"{DATABASE}[-.]*"):
+            if leftover.name.removeprefix(DATABASE) in ("-wal", "-shm", "-journal", ".new", ".new-journal"):
+                leftover.unlink()
+        with closing(sqlite3.connect(draft)) as database:
+            marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
+            database.executescript(f"BEGIN; {marks} {SCHEMA}")
+            database.executemany(*fact_rows(facts))
+            database.commit()
+        draft.replace(folder / DATABASE)
+
+
+def fact_rows(facts: Mapping[str, Any]) -> Statement:
+    return "REPLACE INTO facts VALUES (?, ?)", [(name, as_json(fact)) for name, fact in facts.items()]
+
+
+def as_json(fact: Any) -> str:
+    return json.dumps(fact, default=_plain)
+
+
+def _plain(thing: Any) -> Any:
+    if isinstance(thing, np.ndarray | np.generic):
+        return thing.tolist()
+    if isinstance(thing, Path):
+        return str(thing)
+    raise TypeError(f"JSON cannot hold a {type(thing).__name__}")
+
+
+class Writer:
+    """Adds to the record in a held folder.
+
+    Each write is one transaction, in the system's hands on return. It is also forced to the disk,
+    against a power cut, unless that was done less than a second ago. A file of reserved space
+    makes room for the last write when the disk fills up; `trouble` then holds the cause.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.trouble: Exception | None = None
+        self._reserved = 0
+        self._flushed = time.monotonic()
+        with explained(folder):
+            self._database = connect(folder)
+            try:
+                mode = "WAL" if _is_local(folder) else "TRUNCATE"
+                self._database.execute(f"PRAGMA journal_mode = {mode}")
+                self._reserve(1)
+            except BaseException:
+                self.close()
+                raise
+
+    def write(
+        self, statements: Iterable[Statement], solves: Iterable[tuple[int, Task, Solve, bool]] = ()
+    ) -> bool:
+        """Store solves, each with its number and feasibility, and run the statements. True if done."""
+        statements, solves = list(statements), list(solves)
+        try:
+            self._write(statements, solves)
+            if self.trouble is None:
+                self._reserve(2 * sum(s.output.nbytes for _, _, s, _ in solves if s.output is not None))
+            return True
+        except (OSError, sqlite3.Error) as error:
+            self.trouble = self.trouble or error
+            with suppress(OSError, sqlite3.Error):
+                (self.folder / _RESERVE).unlink(missing_ok=True)
+                with suppress(sqlite3.Error):
+                    self._database.execute("PRAGMA wal_checkpoint(RESTART)")
+                self._write(statements, solves)
+                return True
+        return False
+
+    def output(self, number: int, entry: Entry) -> Array | None:
+        """The states or gradient of a recorded solve."""
+        if entry.output_crc is None:
+            return None
+        path = output_file(self.folder, number)
+        with explained(self.folder):
+            content = path.read_bytes() if path.exists() else None
+        if content is None or zlib.crc32(content) != entry.output_crc:
+            raise RecordError(
+                f"The record in {self.folder} is damaged: {path.relative_to(self.folder)} is missing or "
+                "has changed. Restore it, or resume with retry to solve it again."
+            )
+        with explained(self.folder):
+            return np.load(io.BytesIO(content), allow_pickle=False)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            (self.folder / _RESERVE).unlink(missing_ok=True)
+        # Without its log the record is one file, which can be copied and read from anywhere.
+        with suppress(sqlite3.Error):
+            self._database.execute("PRAGMA busy_timeout = 1000")
+            self._database.execute("PRAGMA journal_mode = DELETE")
+        self._database.close()
+
+    def _write(self, statements: list[Statement], solves: list[tuple[int, Task, Solve, bool]]) -> None:
+        flush = bool(solves) and time.monotonic() - self._flushed >= _FLUSH_SECONDS
+        rows = [self._row(*solve, flush=flush) for solve in solves]
+        self._database.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
+        with self._database:
+            self._database.execute("BEGIN IMMEDIATE")
+            self._database.executemany("REPLACE INTO solves VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            for statement in statements:
+                self._database.executemany(*statement)
+        if flush:
+            self._flushed = time.monotonic()
+
+    def _row(self, number: int, task: Task, solve: Solve, feasible: bool, *, flush: bool) -> tuple[Any, ...]:
+        control = task.control.astype("<f8").tobytes()
+        value = None if math.isnan(solve.value) else solve.value
+        output_crc = None if solve.output is None else self._save(number, solve.output, flush=flush)
+        outcome = value, solve.error, solve.shared, feasible, solve.seconds, output_crc
+        return number, control, int(task.scenario), task.wanted, *outcome, checksum(control, value)
+
+    def _save(self, number: int, output: Array, *, flush: bool) -> int:
+        """Write an array ahead of its row. A torn file has no row, and so is never read."""
+        content = io.BytesIO()
+        np.save(content, output, allow_pickle=False)
+        path = output_file(self.folder, number)
+        path.parent.mkdir(exist_ok=True)
+        with path.open("wb") as file:
+            file.write(content.getbuffer())
+            if flush:
+                file.flush()
+                os.fsync(file.fileno())
+        return zlib.crc32(content.getbuffer())
+
+    def _reserve(self, size: int) -> None:
+        if size > self._reserved:
+            self._reserved = size + _LEAST_RESERVE_BYTES
+            # A disk too full for the reserve may still take some solves.
+            with suppress(OSError):
+                (self.folder / _RESERVE).write_bytes(bytes(self._reserved))
+
+
+def _is_local(folder: Path) -> bool:
+    place = folder.resolve()
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if place.is_relative_to(mount.mountpoint)]
+    mounts.sort(key=lambda mount: len(mount.mountpoint))
+    return bool(mounts) and mounts[-1].fstype.lower() in _LOCAL_FILE_SYSTEMS

@@ -1,0 +1,139 @@
+"""Carries on a recorded run."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from aml_enopt.evaluation.identity import CODE, identity
+from aml_enopt.evaluation.placement import placement
+from aml_enopt.evaluation.record import Contents, Folder, RecordError, as_folder, connect, explained, load
+from aml_enopt.evaluation.record_arguments import restored_arguments
+from aml_enopt.evaluation.record_writer import Writer, fact_rows, held
+from aml_enopt.execution import Execution, Opened
+from aml_enopt.plan import Plan, make_plan
+from aml_enopt.result import Callback
+from aml_enopt.scenarios.risk import Risk
+
+
+def resume(
+    folder: Folder,
+    objective: Any,
+    *,
+    max_evaluations: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+    scenarios: Any = None,
+    constraints: Any = None,
+    risk: Risk | str | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    scheduler: str | None = None,
+    timeout: float | None = None,
+    retry: bool = False,
+    check_objective: bool = True,
+) -> OptimizeResult:
+    """Carry on the run that `minimize(..., out=folder)` recorded, however it stopped.
+
+    The method starts again with its seed and is answered from the record, so no finished solve
+    is repeated. On the same machine the result is that of a run that never stopped, to the bit.
+
+    Args:
+        folder: The run's folder.
+        objective: The same problem or function as before.
+        max_evaluations: A new budget for the whole run, earlier solves included.
+        options: Settings to lay over the recorded ones, such as a larger `max_iterations`. They
+            must not change what the method has already asked for.
+        callback: As for `minimize`. It sees every iteration, the replayed ones too.
+        scenarios, constraints, risk: Needed again only if `minimize` was given scenarios, a
+            nonlinear constraint or a risk measure of your own, which a record cannot hold.
+        workers, executor, scheduler: As for `minimize`. They may differ from before.
+        timeout: A new limit on each solve.
+        retry: Solve again the failures at the very end of the record, as after an outage, and
+            solves whose states were lost. The earlier attempts no longer count.
+        check_objective: False accepts an objective whose code or fingerprint has changed. You
+            then vouch that its values have not.
+
+    Raises:
+        ValueError: If the problem has changed, another run holds the folder, the record is
+            damaged or in a newer format, or the method does not retrace the record.
+        Interrupted: After Ctrl-C, as for `minimize`.
+    """
+    placement(workers, executor, scheduler, timeout)
+    again = {
+        "max_evaluations": max_evaluations,
+        "options": options,
+        "scenarios": scenarios,
+        "constraints": constraints,
+        "risk": risk,
+    }
+    with ExitStack() as stack:
+        plan, record = stack.enter_context(reopened(folder, objective, again, retry, check_objective))
+        if timeout is None:
+            timeout = record[1].facts["arguments"]["timeout"]
+        return Execution(
+            stack, plan, placement(workers, executor, scheduler, timeout), callback, record
+        ).run()
+
+
+@contextmanager
+def reopened(
+    given: Folder, objective: Any, again: Mapping[str, Any], retry: bool, check_objective: bool
+) -> Iterator[tuple[Plan, Opened]]:
+    """Hold a record, and rebuild its plan from the stored arguments and those given `again`."""
+    folder = as_folder(given)
+    with explained(folder):
+        connect(folder).close()  # Leave no lock in a folder that holds no record.
+    with held(folder):
+        contents = load(folder)
+        with explained(folder):
+            arguments = restored_arguments(contents.facts["arguments"], again)
+        plan = make_plan(objective, arguments)
+        _check_problem(folder, contents.facts["problem"], identity(plan), check_objective)
+        reached = max(contents.entries, default=-1) + 1
+        if plan.budget is not None and plan.budget < reached:
+            raise RecordError(f"max_evaluations is {plan.budget}, but the run has reached {reached} solves")
+        with closing(Writer(folder)) as writer:
+            # The budget is stored at once, because a long replay may be cut short.
+            writer.write(
+                [fact_rows({"arguments": contents.facts["arguments"] | {"max_evaluations": plan.budget}})]
+            )
+            if retry:
+                _set_aside(writer, contents)
+                contents = load(folder)
+            yield plan, (writer, contents)
+
+
+def _check_problem(folder: Path, then: dict[str, str], now: dict[str, str], check_objective: bool) -> None:
+    changed = [
+        name for name in now | then if then.get(name) != now.get(name) and not name.startswith("code in")
+    ]
+    if CODE in then and CODE in now and then[CODE] != now[CODE]:
+        changed.append("code")
+    if not check_objective:
+        changed = [name for name in changed if name not in ("code", "fingerprint")]
+    if changed:
+        advice = " If its values are as before, pass check_objective=False." if changed == ["code"] else ""
+        raise RecordError(
+            f"The problem has changed since the run in {folder} began: it differs in its "
+            f"{' and '.join(changed)}. Restore it, or start a new run.{advice}"
+        )
+
+
+def _set_aside(writer: Writer, contents: Contents) -> None:
+    entries = contents.entries
+    last_success = max((n for n, entry in entries.items() if entry.solve.error is None), default=-1)
+    numbers = [(number,) for number in entries if number > last_success]
+    for number, entry in entries.items():
+        try:
+            writer.output(number, entry)
+        except RecordError:
+            numbers.append((number,))
+    writer.write(
+        [
+            ("INSERT INTO set_aside SELECT * FROM solves WHERE number = ?", numbers),
+            ("DELETE FROM solves WHERE number = ?", numbers),
+        ]
+    )
