@@ -1,0 +1,18 @@
+"""Parabolic optimal control problems, from a file, from Python or from a pyMOR model."""
+
+from pde_models.errors import ProblemError, SolveError
+from pde_models.loading import builtin_problems, define_problem, load_problem
+from pde_models.problem import Problem
+from pde_models.pymor_bridge.crank_nicolson import CrankNicolsonTimeStepper
+from pde_models.uncertain import UncertainProblem
+
+__all__ = [
+    "CrankNicolsonTimeStepper",
+    "Problem",
+    "ProblemError",
+    "SolveError",
+    "UncertainProblem",
+    "builtin_problems",
+    "define_problem",
+    "load_problem",
+]

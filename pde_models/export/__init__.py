@@ -1,0 +1,1 @@
+"""Controls and states as files for other programs."""

@@ -1,0 +1,1 @@
+"""Problems as pyMOR models, and pyMOR models as problems."""

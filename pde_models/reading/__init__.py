@@ -1,0 +1,1 @@
+"""From a problem file or Python tables to a checked description."""

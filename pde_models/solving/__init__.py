@@ -1,0 +1,1 @@
+"""Time stepping for whole ensembles, and its adjoint."""

@@ -1,0 +1,52 @@
+"""Newton's method for a step that the cheaper iteration could not finish."""
+
+import numpy as np
+from scipy import sparse
+
+from pde_models.arrays import Array
+from pde_models.discrete.system import Reaction
+from pde_models.errors import step_failure
+from pde_models.solving.factors import restricted, superlu
+from pde_models.solving.scheme import Step
+
+_TOLERANCE = 1e-10  # on the last update; the error left is about its square
+_MAX_ITERATIONS = 50
+_SHORTEST_STEP = 2.0**-30
+_ADVICE = "the state blows up, or it needs more time steps"
+
+
+def newton_step(
+    step: Step, reaction: Reaction, half_step: float, right: Array, state: Array, control: Array, time: float
+) -> Array:
+    """Solve implicit @ u + half_step · mass @ reaction(u) = right at the free nodes, starting from `state`."""
+    free = step.free
+
+    def residual(u: Array) -> Array:
+        nonlinear = reaction.mass @ reaction.values(u, control, time)
+        return (step.implicit @ u + half_step * nonlinear - right)[free]
+
+    defect = residual(state)
+    for _ in range(_MAX_ITERATIONS):
+        slopes = reaction.slopes(state, control, time)
+        if not np.isfinite(defect).all():
+            raise step_failure(time, "the reaction is not finite")
+        slopes[~np.isfinite(slopes)] = 0.0  # as for sqrt(u) at 0; the line search guards the step
+        jacobian = step.implicit + half_step * reaction.mass @ sparse.diags_array(slopes)
+        try:
+            factors = superlu(restricted(jacobian, free), pivot_threshold=0.0)
+        except RuntimeError:
+            break
+        update = np.zeros_like(state)
+        update[free] = factors.solve(defect)
+        if np.abs(update).max() <= _TOLERANCE * np.abs(state).max():
+            # Past a blow-up the step can still have a root, on a branch where the Jacobian has changed sign.
+            if (factors.U.diagonal() <= 0).any():
+                raise step_failure(time, f"the reaction grows faster than a step can follow; {_ADVICE}")
+            return state - update
+        length, norm = 1.0, np.linalg.norm(defect)
+        while not np.linalg.norm(defect := residual(state - length * update)) < norm:
+            length /= 2
+            if length < _SHORTEST_STEP:
+                raise step_failure(time, f"Newton's method found no solution; {_ADVICE}")
+        state = state - length * update
+    raise step_failure(time, f"Newton's method did not converge; {_ADVICE}")
