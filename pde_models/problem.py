@@ -39,6 +39,7 @@ class Origin:
     describe: Callable[[], str]
     warnings: Callable[[], list[str]]
     drawing: Drawing
+    parameters: Any = None
 
 
 class Problem:
@@ -120,7 +121,9 @@ class Problem:
 
     def solve(self, x: ArrayLike) -> Any:
         """The trajectory as a pyMOR VectorArray, by a plain solve of `model`. `simulate` is much faster."""
-        return self.model.solve(input=input_function(self.times, self._by_control(x)))
+        return self.model.solve(
+            self._origin.parameters, input=input_function(self.times, self._by_control(x))
+        )
 
     def cost(self, x: ArrayLike, states: ArrayLike) -> float:
         """The cost functional for any states. On the trajectory of x it equals j(x)."""

@@ -40,22 +40,24 @@ class Actuators:
 def control_space(controls: Sequence[Control], times: Array) -> ControlSpace:
     lower = np.array([control.lower.over(times) for control in controls])
     upper = np.array([control.upper.over(times) for control in controls])
-    start = np.empty_like(lower)
+    start = np.clip(0.0, lower, upper)
     for control, low, high, first in zip(controls, lower, upper, start, strict=True):
-        crossed = (low > high) | (low == np.inf) | (high == -np.inf)
-        if crossed.any():
-            m = np.argmax(crossed)
-            raise ProblemError(
-                f"{control.key}: no value lies between lower = {low[m]:g} and upper = {high[m]:g}"
-            )
-        first[:] = np.clip(0.0, low, high) if control.start is None else control.start.over(times)
-        outside = (first < low) | (first > high)
-        if outside.any():
-            m = np.argmax(outside)
-            raise ProblemError(
-                f"{control.key}.start: {first[m]:g} lies outside the bounds {low[m]:g} to {high[m]:g}"
-            )
+        if control.start is not None:
+            first[:] = control.start.over(times)
+        require_feasible(control.key, low, high, first)
     return ControlSpace(tuple(control.name for control in controls), lower, upper, start)
+
+
+def require_feasible(key: str, lower: Array, upper: Array, start: Array) -> None:
+    """Check one control's bounds and start at all times."""
+    crossed = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if crossed.any():
+        m = np.argmax(crossed)
+        raise ProblemError(f"{key}: no value lies between lower = {lower[m]:g} and upper = {upper[m]:g}")
+    outside = (start < lower) | (start > upper)
+    if outside.any():
+        m = np.argmax(outside)
+        raise ProblemError(f"{key}.start: {start[m]:g} lies outside the bounds {lower[m]:g} to {upper[m]:g}")
 
 
 def assemble_actuators(description: Description, mesh: Mesh, conditions: dict[str, Indices]) -> Actuators:

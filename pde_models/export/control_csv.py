@@ -1,0 +1,167 @@
+"""Controls as CSV: a column of times, then a column for each control."""
+
+import csv
+import io
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pde_models import limits
+from pde_models.arrays import Array
+from pde_models.errors import ProblemError, blame
+from pde_models.reading.tables import brief
+from pde_models.reading.text import decode, read_bytes
+
+Row = tuple[int, list[str]]  # a line number and its cells
+
+_TIME = "time"
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or a little over one
+_SHOWN_ROUNDING = 1e-5  # a spreadsheet saves the digits that it shows
+
+
+def write_control_csv(problem: Any, x: ArrayLike, path: str | os.PathLike[str]) -> None:
+    """Write the control vector x with all its digits, one row a time."""
+    values = np.asarray(x, dtype=float)
+    if values.shape != problem.x0.shape:
+        raise ProblemError(f"x must have the shape {problem.x0.shape}, not {values.shape}")
+    header = [_TIME, *map(_as_text, problem.control_names)]
+    # Excel needs the mark to recognise UTF-8; plain ASCII stays free of it, for other programs.
+    encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
+    with Path(path).open("w", encoding=encoding, newline="") as file:
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
+            [header, *np.column_stack([problem.times, values.reshape(len(header) - 1, -1).T]).tolist()]
+        )
+
+
+def read_control_csv(problem: Any, path: str | os.PathLike[str]) -> Array:
+    """Read a control vector, also from a file that a spreadsheet has saved.
+
+    Columns are matched by name, or by position if there is no header. Values at other times are interpolated,
+    so a coarse run can start a fine one. A value outside its bounds by more than rounding is refused.
+    """
+    with blame(path):
+        rows = _split(decode(read_bytes(Path(path), limits.CSV_BYTES)))
+        header, rows = _header_and_data(rows)
+        columns = _columns(header, rows, problem.control_names)
+        table = _numbers([(line, _cells(line, cells, columns)) for line, cells in rows])
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        return _within_bounds(_at_times(table[:, 0], table[:, 1:], problem.times), problem)
+
+
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from taking a name for a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+
+
+def _split(text: str) -> list[Row]:
+    """The rows under the delimiter that gives the most lines of numbers, without blank and comment lines."""
+    readings = []
+    for delimiter in ";\t|, ":  # on a tie the first wins, so a decimal comma is not taken for a delimiter
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in cells]) for cells in reader]
+        except csv.Error:
+            continue
+        readings.append(
+            [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
+        )
+    return max(readings, key=lambda rows: sum(_is_data(cells) for _, cells in rows), default=[])
+
+
+def _is_data(cells: list[str]) -> bool:
+    return sum(bool(_NUMBER.fullmatch(_bare(cell))) for cell in cells) >= 2
+
+
+def _bare(cell: str) -> str:
+    return re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", cell.replace("−", "-")).removeprefix("'")
+
+
+def _header_and_data(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
+    """Whatever stands above the header, such as a title, is skipped."""
+    for index, (_, cells) in enumerate(rows):
+        if any(_label(cell) in (_TIME, "t") for cell in cells) and sum(map(bool, cells)) > 1:
+            if not rows[index + 1 :]:
+                raise ProblemError("has a header but no rows")
+            return cells, rows[index + 1 :]
+    if not rows or not _is_data(rows[0][1]):
+        raise ProblemError(f"needs a header with the column '{_TIME}' and a column for each control")
+    return None, rows
+
+
+def _label(cell: str) -> str:
+    return " ".join(cell.removeprefix("'").casefold().split())
+
+
+def _columns(header: list[str] | None, rows: list[Row], names: tuple[str, ...]) -> list[int]:
+    """The positions of the times and of each control."""
+    width = len(names) + 1 if header is None else len(header)
+    for line, cells in rows:
+        if any(cells[width:]):
+            raise ProblemError(
+                f"line {line}: has more than {width} cells; with decimal commas, separate cells by semicolons"
+            )
+    if header is None:
+        return list(range(width))
+    columns = [next(index for index, cell in enumerate(header) if _label(cell) in (_TIME, "t"))]
+    for name in names:
+        others = {index: cell for index, cell in enumerate(header) if cell and index != columns[0]}
+        found = [index for index, cell in others.items() if cell == _as_text(name)]
+        found = found or [index for index, cell in others.items() if _label(cell) == _label(name)]
+        if len(found) > 1:
+            raise ProblemError(f"has {len(found)} columns for the control '{name}'")
+        if not found:
+            raise ProblemError(f"has no column for the control '{name}'; its columns are {brief(header)}")
+        columns += found
+    return columns
+
+
+def _cells(line: int, cells: list[str], columns: list[int]) -> list[str]:
+    chosen = [_bare(cells[column]) if column < len(cells) else "" for column in columns]
+    for cell, column in zip(chosen, columns, strict=True):
+        if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell.replace(",", "."))):
+            cause = f"{brief(cell)} is not a plain, finite number" if cell else "the value is missing"
+            raise ProblemError(f"line {line}, column {column + 1}: {cause}")
+    return chosen
+
+
+def _numbers(rows: list[Row]) -> Array:
+    """The whole file must use one decimal mark. The other one could be a thousands separator."""
+    marked = {mark: [(line, c) for line, cells in rows for c in cells if mark in c] for mark in ".,"}
+    commas, points = marked[","], marked["."]
+    if commas and points:
+        line, cell = min(commas, points, key=len)[0]
+        raise ProblemError(f"line {line}: {cell} has another decimal mark than the rest; use one throughout")
+    if commas and all(_GROUPED.fullmatch(cell) for _, cell in commas):
+        line, cell = commas[0]
+        raise ProblemError(f"line {line}: {cell} is ambiguous; save the file without thousands separators")
+    return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+
+
+def _at_times(given: Array, values: Array, times: Array) -> Array:
+    if (np.diff(given) == 0).any():
+        raise ProblemError(f"lists the time {given[np.argmin(np.diff(given))]:g} twice")
+    if len(given) == len(times) and np.abs(given - times).max() <= 0.01 * times[1]:
+        return values.T.flatten()
+    if given[0] > 0.01 * times[1] or given[-1] < times[-1] - 0.01 * times[1]:
+        raise ProblemError(f"covers the times {given[0]:g} to {given[-1]:g}, not all of 0 to {times[-1]:g}")
+    return np.concatenate([np.interp(times, given, column) for column in values.T])
+
+
+def _within_bounds(x: Array, problem: Any) -> Array:
+    lower, upper = problem.bounds.lb, problem.bounds.ub
+    inside = np.clip(x, lower, upper)
+    outside = np.abs(x - inside) > _SHOWN_ROUNDING * np.abs(x).max()
+    if outside.any():
+        index = int(np.argmax(outside))
+        control, level = divmod(index, len(problem.times))
+        raise ProblemError(
+            f"'{problem.control_names[control]}' is {x[index]:g} at t = {problem.times[level]:g}, "
+            f"outside its bounds {lower[index]:g} to {upper[index]:g}"
+        )
+    return inside

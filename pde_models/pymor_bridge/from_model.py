@@ -1,0 +1,256 @@
+"""A control problem around a pyMOR InstationaryModel that the user already has."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.models.basic import InstationaryModel
+from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+from scipy import sparse
+
+from pde_models import limits, summary
+from pde_models.arrays import Array, Indices, Sparse
+from pde_models.discrete.controls import ControlSpace, require_feasible
+from pde_models.discrete.cost import Cost, Term
+from pde_models.discrete.digest import digest
+from pde_models.discrete.series import Series
+from pde_models.drawing import Drawing
+from pde_models.errors import ProblemError, blame
+from pde_models.problem import Origin, Problem
+from pde_models.pymor_bridge.black_box import ModelDynamics, parameter_values
+from pde_models.pymor_bridge.crank_nicolson import CrankNicolsonTimeStepper
+from pde_models.pymor_bridge.matrices import extract_system, initial_state, matrix_of
+from pde_models.reading.fields import Scope
+from pde_models.reading.tables import plain, require_text
+from pde_models.solving.dynamics import MatrixDynamics
+
+
+def problem_from_model(
+    model: Any,
+    *,
+    target: Any,
+    product: Any,
+    alpha: float,
+    terminal_weight: float = 0.0,
+    control_product: Any = None,
+    lower: ArrayLike = -np.inf,
+    upper: ArrayLike = np.inf,
+    start: ArrayLike | None = None,
+    mu: Any = None,
+    steps: int | None = None,
+    control_names: Sequence[str] | None = None,
+    nodes: ArrayLike | None = None,
+    cells: ArrayLike | None = None,
+    name: str | None = None,
+) -> Problem:
+    """The problem of choosing the model's input q(t), piecewise linear in time, to minimise
+
+        j = ½ ∫ ‖u − target‖² dt + ½ terminal_weight ‖u(T) − target(T)‖² + ½ alpha ∫ qᵀ control_product q dt.
+
+    A model with implicit Euler steps keeps them; any other is stepped by Crank-Nicolson.
+
+    Args:
+        model: An InstationaryModel with an input.
+        target: A number, one state, or one state for each time, as an array or VectorArray; or a function of t.
+        product: The product of ‖·‖: a name in `model.products`, an operator or a matrix. It may be singular.
+        control_product: A matrix (inputs, inputs). The default is the identity.
+        lower, upper, start: A number, one for each input, or an array (inputs, times). The start defaults to
+            the feasible value nearest to 0.
+        mu: Values for the model's own parameters.
+        steps: The number of time steps, if not that of the model's stepper.
+        nodes, cells: The mesh, a node for each unknown, for figures and VTK only.
+    """
+    rebuild = partial(problem_from_model, **locals())
+    steps = _checked_steps(model, steps)
+    size, count = model.solution_space.dim, model.dim_input
+    limits.require_solvable_size(size, steps, count)
+    mu, name = _parameters(model, mu), name or model.name
+    is_euler = isinstance(model.time_stepper, ImplicitEulerTimeStepper)
+    stepper_type = ImplicitEulerTimeStepper if is_euler else CrankNicolsonTimeStepper
+    stepper = stepper_type(steps, getattr(model.time_stepper, "solver", None))
+    model = model.with_(time_stepper=stepper, num_values=None)
+    model.disable_logging()
+    model.disable_caching()
+
+    times, number = np.linspace(0.0, model.T, steps + 1), Scope().number
+    weight = _product(
+        model.products.get(product, product) if isinstance(product, str) else product, model, mu
+    )
+    terms = [Term(0, steps, times[1], Series(lambda _: weight, times, False))]
+    if final := number(plain(terminal_weight), "terminal_weight", "zero or positive"):
+        terms.append(Term(steps, steps, times[1], Series(lambda _: final * weight, times, False)))
+    gram = np.eye(count) if control_product is None else _control_product(control_product, count)
+    cost = Cost(
+        times, _target(target, size, times), terms, number(plain(alpha), "alpha", "zero or positive") * gram
+    )
+    controls = _controls(control_names, lower, upper, start, (count, steps + 1))
+
+    implicitness = 1.0 if is_euler else 0.5
+    system = extract_system(model, mu, times, implicitness)
+    actuators = system.actuation.T.toarray() if system else np.zeros((count, size))
+    lines = [
+        f"{size} unknowns, " + ("as matrices" if system else "solved by pyMOR, one control at a time"),
+        f"{steps} {'implicit Euler' if is_euler else 'Crank-Nicolson'} steps from t = 0 to {model.T:.6g}",
+        summary.control_sizes(count, steps),
+    ]
+    sections = {"Equation": ["mass du/dt + operator(u) = rhs, from a pyMOR model"], "Sizes": lines}
+    origin = Origin(
+        name=name,
+        source=None,
+        rebuild=rebuild,
+        fingerprint=lambda: digest(cost, controls, system or _probes(model, mu, times, implicitness)),
+        model=lambda: model,
+        describe=partial(summary.format_sections, name, sections),
+        warnings=lambda: summary.ringing_warnings(system) if system else [],
+        drawing=Drawing(*_mesh(nodes, cells, size), actuators, ("input",) * count, None, cost.target, None),
+        parameters=mu,
+    )
+    dynamics = MatrixDynamics(system) if system else ModelDynamics(model, mu, implicitness)
+    return Problem(origin, dynamics, cost, controls, _state_product(model, mu, weight))
+
+
+def _checked_steps(model: Any, steps: int | None) -> int:
+    if not isinstance(model, InstationaryModel):
+        raise ProblemError(f"model: must be a pyMOR InstationaryModel, not {type(model).__name__}")
+    if not model.dim_input:
+        raise ProblemError(
+            "model: has no input to control; add one with model.with_(rhs=model.rhs + LinearInputOperator(B))"
+        )
+    if {"t", "input"} & set(model.mass.parameters):
+        raise ProblemError("model: its mass must not depend on time or on the input")
+    if not model.T > 0:
+        raise ProblemError(f"model: its end time T must be positive, not {model.T}")
+    try:
+        steps = model.time_stepper.estimate_time_step_count(0, model.T) if steps is None else steps
+    except NotImplementedError:
+        raise ProblemError("steps: is needed, because the model's stepper has no fixed number") from None
+    return Scope().integer(plain(steps), "steps")
+
+
+def _parameters(model: Any, mu: Any) -> Any:
+    if isinstance(mu, Mu):
+        mu = {**dict(mu.items()), **mu.time_dependent_values}
+    if mu is None and model.parameters:
+        raise ProblemError(f"mu: is needed, with values for {', '.join(model.parameters)}")
+    if _has_text(mu):  # pyMOR would run it as code
+        raise ProblemError("mu: must hold numbers or pyMOR functions, not text")
+    try:
+        return model.parameters.parse(plain(mu))
+    except ValueError as error:
+        raise ProblemError(f"mu: {error}") from None
+
+
+def _has_text(value: Any) -> bool:
+    items = plain(value)
+    if isinstance(items, dict | list):
+        return any(map(_has_text, items.values() if isinstance(items, dict) else items))
+    return isinstance(items, str)
+
+
+def _product(product: Any, model: Any, mu: Any) -> Sparse:
+    if isinstance(product, str):
+        require_text(product, "product", model.products)
+    with blame("product"):
+        return _symmetric(matrix_of(product, mu) if isinstance(product, Operator) else product, model.order)
+
+
+def _symmetric(values: Any, size: int) -> Sparse:
+    try:
+        matrix = sparse.csr_array(values, dtype=float, copy=True)
+    except (TypeError, ValueError):
+        raise ProblemError(f"must be a matrix, not {type(values).__name__}") from None
+    if matrix.shape != (size, size):
+        raise ProblemError(f"must have the shape {(size, size)}, not {matrix.shape}")
+    if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max() < np.inf or matrix.diagonal().min() < 0:
+        raise ProblemError("must be finite, symmetric and positive semidefinite")
+    return matrix
+
+
+def _control_product(values: Any, count: int) -> Array:
+    with blame("control_product"):
+        gram = _symmetric(values, count).toarray()
+        if np.linalg.eigvalsh(gram)[0] < -1e-12 * gram.max():
+            raise ProblemError("must be positive semidefinite")
+    return gram
+
+
+def _state_product(model: Any, mu: Any, weight: Sparse) -> Sparse:
+    """The cost's product may see only part of the state, so the model's own is preferred."""
+    for operator in (model.products.get("l2"), model.mass):
+        try:
+            matrix = None if operator is None else _product(operator, model, mu)
+        except (ProblemError, NotImplementedError):
+            continue
+        if matrix is not None and matrix.diagonal().min() > 0:
+            return matrix
+    return weight
+
+
+def _array(value: Any, key: str, *shapes: tuple[int, ...]) -> Array:
+    try:
+        array = np.array(value.to_numpy().T if isinstance(value, VectorArray) else value, float, order="C")
+    except (TypeError, ValueError):
+        raise ProblemError(f"{key}: must be numbers, not {type(value).__name__}") from None
+    if array.shape not in ((), *shapes):
+        raise ProblemError(
+            f"{key}: must be a number or have the shape {shapes[0]} or {shapes[-1]}, not {array.shape}"
+        )
+    if np.isnan(array).any() or (key not in ("lower", "upper") and np.isinf(array).any()):
+        raise ProblemError(f"{key}: must be finite")
+    return array
+
+
+def _target(target: Any, size: int, times: Array) -> Series[Array]:
+    def state(value: Any) -> Array:
+        return np.broadcast_to(_array(value, "target", (size,), (1, size)), (1, size)).flatten()
+
+    if callable(target):
+        return Series(lambda t: state(target(t)), times, True).checked()
+    table = _array(target, "target", (size,), (1, size), (len(times), size))
+    if table.shape == (len(times), size):
+        return Series(table.__getitem__, range(len(times)), True)
+    return Series(lambda _: state(table), times, False)
+
+
+def _controls(
+    names: Sequence[str] | None, lower: Any, upper: Any, start: Any, shape: tuple[int, int]
+) -> ControlSpace:
+    def table(value: Any, key: str) -> Array:
+        array = _array(value, key, shape[:1], (shape[0] * shape[1],), shape)
+        return np.broadcast_to(array.reshape(shape[0], -1) if array.ndim else array, shape).copy()
+
+    names = [f"q{index}" for index in range(shape[0])] if names is None else list(names)
+    names = [" ".join(require_text(name, "control_names").split()) for name in names]
+    if not len(names) == len(set(names)) == shape[0]:
+        raise ProblemError(f"control_names: needs a different name for each of the {shape[0]} input(s)")
+    low, high = table(lower, "lower"), table(upper, "upper")
+    first = np.clip(0.0, low, high) if start is None else table(start, "start")
+    for arguments in zip(names, low, high, first, strict=True):
+        require_feasible(*arguments)
+    return ControlSpace(tuple(names), low, high, first)
+
+
+def _mesh(nodes: Any, cells: Any, size: int) -> tuple[Array | None, Indices | None]:
+    if nodes is None and cells is None:
+        return None, None
+    points, corners = np.array(nodes, dtype=float), np.array(cells)
+    if points.shape not in ((size,), (size, 1), (size, 2), (size, 3)):
+        raise ProblemError(f"nodes: must have the shape ({size}, dimension), not {points.shape}")
+    if corners.ndim != 2 or corners.dtype.kind not in "iu" or not np.isin(corners, np.arange(size)).all():
+        raise ProblemError(f"cells: must have a row of node numbers, 0 to {size - 1}, for each cell")
+    return points.reshape(size, -1), corners
+
+
+def _probes(model: Any, mu: Any, times: Array, implicitness: float) -> Iterator[Any]:
+    """A model without matrices is known by what its operators do near its initial state."""
+    initial = initial_state(model, mu)
+    state = model.solution_space.from_numpy(initial + np.linspace(0.1, 0.2, len(initial)))
+    yield from (implicitness, initial, model.mass.apply(state, mu=mu).to_numpy())
+    for time in times:
+        values = parameter_values(mu, time, np.linspace(0.5, 1.0, model.dim_input))
+        yield from (model.operator.apply(state, mu=values).to_numpy(), model.rhs.as_vector(values).to_numpy())
