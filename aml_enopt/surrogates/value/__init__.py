@@ -1,0 +1,1 @@
+"""The surrogate of `aml-value`, which learns from values of the objective alone."""

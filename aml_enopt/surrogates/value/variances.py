@@ -1,0 +1,68 @@
+"""Prior variances that the data choose, by marginal likelihood."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from aml_enopt.arrays import Array
+
+# Keeps a factor that the data say nothing about where it is.
+_DAMPING = 0.2
+_LONGEST_STEP = 3.0
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An unknown multiplier of some variances. Its logarithm is normal with deviation `spread`."""
+
+    name: Hashable
+    spread: float
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """`guess` times the product of some factors, each raised to its power."""
+
+    guess: float
+    factors: Mapping[Factor, float]
+
+
+class Variances:
+    """Variances v with log v = log guess + A φ, for the factors' logarithms φ.
+
+    Sharing factors lets a few values say something about thousands of variances.
+    """
+
+    def __init__(self, variances: Sequence[Variance]) -> None:
+        columns: dict[Factor, int] = {}
+        entries = [
+            (power, row, columns.setdefault(factor, len(columns)))
+            for row, variance in enumerate(variances)
+            for factor, power in variance.factors.items()
+        ]
+        powers, *positions = zip(*entries, strict=True)
+        self._powers = sparse.csr_array((powers, positions), shape=(len(variances), len(columns)))
+        self._precisions = np.array([2 / factor.spread**2 for factor in columns])
+        self._guesses = np.array([variance.guess for variance in variances])
+        self._logarithms = np.zeros(len(columns))
+        self.columns = columns
+
+    @property
+    def values(self) -> Array:
+        return self._guesses * np.exp(self._powers @ self._logarithms)
+
+    def improve(self, found: Array, expected: Array) -> float:
+        """Take one scoring step on the marginal likelihood, and return its length.
+
+        For data y with covariance K = Σ vᵢKᵢ, `found` holds vᵢ yᵀK⁻¹KᵢK⁻¹y and `expected` holds
+        its mean, vᵢ tr K⁻¹Kᵢ. Half their difference is the likelihood's slope in log vᵢ.
+        """
+        slope = self._powers.T @ (found - expected) - self._precisions * self._logarithms
+        information = (self._powers.T @ (self._powers * ((found + expected) / 2)[:, None])).toarray()
+        information[np.diag_indices_from(information)] += self._precisions + _DAMPING
+        step = linalg.cho_solve(linalg.cho_factor(information), slope)
+        length = float(np.abs(self._powers @ step).max())
+        self._logarithms += step / max(1.0, length / _LONGEST_STEP)
+        return length
