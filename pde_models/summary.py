@@ -34,8 +34,8 @@ def describe(name: str, description: Description, mesh: Mesh) -> str:
         "Boundary": [f"{key}: {_condition(fields)}" for key, fields in description.boundaries.items()],
         "Controls": [_control(control) for control in controls],
         "Cost": [
-            "j = 1/2 int_t int_x weight * (u - target)^2 + 1/2 int_x terminal_weight * (u - target)^2 at the end",
-            "    + 1/2 alpha * int_t |q|^2",
+            "j = 1/2 int_t int_x weight * (u - target)^2 + 1/2 alpha * int_t |q|^2",
+            "    + 1/2 int_x terminal_weight * (u - target)^2 at the end time",
             *_assignments(target=objective.target, weight=objective.weight),
             *_assignments(terminal_weight=objective.terminal_weight, alpha=f"{objective.alpha:.12g}"),
         ],

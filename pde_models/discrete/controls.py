@@ -27,7 +27,7 @@ class ControlSpace:
 class Actuators:
     """What each control does to the mesh.
 
-    `shapes` holds nodal values, (controls, nodes). `loads` and `rates` are (nodes, controls): the load vectors
+    `shapes` holds nodal values, (controls, nodes). `loads` and `rates` are (nodes, controls): the loads
     of source and flux controls, and the nodal values of reaction controls. ‖q‖² is q · `gram` q.
     """
 

@@ -16,12 +16,13 @@ from pde_models.discrete.system import System
 def digest(cost: Cost, controls: ControlSpace, equation: System | Iterable[Any]) -> str:
     """`equation` is a system, or any arrays that characterise it."""
     hashed = hashlib.sha256()
-    for arrays in (
+    groups: tuple[Iterable[Any], ...] = (
         (cost.times, cost.control_gram, controls.lower, controls.upper, controls.start),
         _values(cost.target),
         (part for term in cost.terms for part in (term.first, term.last, term.weight)),
         _system_arrays(equation) if isinstance(equation, System) else equation,
-    ):
+    )
+    for arrays in groups:
         for array in arrays:
             for part in (array.indptr, array.indices, array.data) if sparse.issparse(array) else (array,):
                 # Single precision hides the last bits, in which one machine's sine differs from another's.

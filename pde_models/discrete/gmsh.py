@@ -18,7 +18,7 @@ from pde_models.reading.text import decode
 
 @lru_cache(maxsize=1)  # the scenarios of an uncertain problem share their mesh
 def gmsh_mesh(content: bytes) -> Mesh:
-    """Nodes that belong to no triangle, such as the centre of an arc, are dropped; the rest keep their order."""
+    """Nodes of no triangle, such as the centre of an arc, are dropped; the rest keep their order."""
     file = _parse(content)
     kinds = {block.type for block in file.cells} - {"vertex", "line"}
     if kinds != {"triangle"}:

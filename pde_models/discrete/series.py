@@ -12,7 +12,7 @@ _KEPT_BYTES = 128_000_000
 
 
 class Series(Generic[T]):
-    """`function` at each of `points`, which are times or step numbers. One that is steady is computed once."""
+    """`function` at each of `points`, which are times or step numbers. A steady one is computed once."""
 
     def __init__(
         self, function: Callable[[Any], T], points: Array | range, varies: bool, budget: int = _KEPT_BYTES

@@ -38,7 +38,7 @@ class Reaction:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """M(t) u′ + K(t) u + reaction(u, q, t) = F(t) + B q(t) at the free nodes, and u = g(t) at the `fixed` ones.
+    """M(t) u′ + K(t) u + reaction(u, q, t) = F(t) + B q(t) at free nodes, and u = g(t) at `fixed` ones.
 
     M is `mass`, listed at the middle of each step. K is `stiffness`, F is `load` and g is `fixed_values`, all
     listed at `times`. B is `actuation`. `implicitness` is the weight θ of the new time in a step: ½ for

@@ -26,8 +26,8 @@ class ModelDynamics:
     def gradient(self, cost: Cost, controls: Array, states: Array) -> Array:
         """With J = ∂A/∂u at one time, (M + θ Δt J)ᵀ λ_in = ∂j/∂u + (M − (1 − θ) Δt J)ᵀ λ_out.
 
-        pyMOR has no derivative by the input, so that of F − A is taken by central differences, which are exact
-        where the input enters linearly or quadratically. Raises NotImplementedError if A has no Jacobian.
+        pyMOR has no derivative by the input, so that of F − A is taken by central differences, which are
+        exact where the input enters linearly. Raises NotImplementedError if A has no Jacobian.
         """
         model, weight, size = self._model, self._implicitness, float(cost.times[1])
         space, mass = model.solution_space, model.mass.assemble(self._mu)

@@ -56,7 +56,7 @@ def problem_from_model(
 
     Args:
         model: An InstationaryModel with an input.
-        target: A number, one state, or one state for each time, as an array or VectorArray; or a function of t.
+        target: A number, one state, or one for each time, as an array or VectorArray; or a function of t.
         product: The product of ‖·‖: a name in `model.products`, an operator or a matrix. It may be singular.
         control_product: A matrix (inputs, inputs). The default is the identity.
         lower, upper, start: A number, one for each input, or an array (inputs, times). The start defaults to

@@ -27,7 +27,7 @@ def require_table(value: object, key: str) -> Mapping[str, Any]:
 def check_keys(
     value: object, key: str, required: Collection[str] = (), optional: Collection[str] = ()
 ) -> Mapping[str, Any]:
-    """Return `value`, a table at the dotted `key` ("" at the top), if it has only valid keys and all required."""
+    """Return `value`, the table at the dotted `key` ("" at the top), unless a key is unknown or missing."""
     table = require_table(value, key)
     prefix = f"{key}." if key else ""
     valid = [*required, *optional]

@@ -47,7 +47,7 @@ class Distribution:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Each uncertain constant is a list or a distribution. Lists are paired: scenario i takes entry i of each."""
+    """Each constant is a list or a distribution. Lists are paired: scenario i takes entry i of each."""
 
     constants: dict[str, Array | Distribution]
     weights: Array

@@ -22,7 +22,7 @@ def adjoint_gradient(scheme: Scheme, cost: Cost, controls: Array, states: Array)
     """dj/dq, of shape (controls, times), from the trajectory of these controls."""
     system, reaction = scheme.system, scheme.system.reaction
     sources = cost.state_gradient(states)
-    coupling = sparse.csr_array(system.step_size / 2 * reaction.mass.T) if reaction else None
+    coupling: Sparse = sparse.csr_array(system.step_size / 2 * reaction.mass.T) if reaction else None
     # Row m belongs to the step into time m; the first and the last row stay zero.
     multipliers = np.zeros((system.steps + 2, states.shape[1]))
     carried = np.zeros(states.shape[1])
@@ -52,8 +52,8 @@ def _solve_transposed(step: Step, coupling: Sparse, slopes: Array, right: Array,
     while True:
         update = step.transposed_solver.solve(right - slopes * (coupling @ multiplier)) - multiplier
         multiplier += damping * update
-        change = np.sqrt(update @ update)
-        if change <= _TOLERANCE * np.sqrt(multiplier @ multiplier):
+        change = float(np.linalg.norm(update))
+        if change <= _TOLERANCE * np.linalg.norm(multiplier):
             return multiplier
         if not change < _SLOWEST_RATE * last_change:
             return factorise(step.implicit.T + sparse.diags_array(slopes) @ coupling, step.free).solve(right)

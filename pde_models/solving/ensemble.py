@@ -1,5 +1,8 @@
 """Step several simulations through time together, one in each lane."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from pde_models.arrays import Array
@@ -75,7 +78,7 @@ class ReactingEnsemble(LinearEnsemble):
             self._fix_nodes(self.state, number + 1)
         self._set_rates(number + 1)
         if not self._in_kernel:
-            self._slopes[:] = self._reaction.formula.slope("u", u=self.state, t=time)
+            self._evaluate(partial(self._reaction.formula.slope, "u"), time, self._slopes)
         progress[kernels.ACTIVE] = self._alive
         matrices = (step.solver.factor, step.coupling, step.sensitivity)
         unfinished = True
@@ -93,7 +96,19 @@ class ReactingEnsemble(LinearEnsemble):
 
     def _set_values(self, time: float) -> None:
         if not self._in_kernel:
-            self._values[:] = self._reaction.formula(u=self.state, t=time)
+            self._evaluate(self._reaction.formula, time, self._values)
+
+    def _evaluate(self, function: Callable[..., Array], time: float, out: Array) -> None:
+        """If a reaction written in Python raises, only the lanes that it raises for get NaN, and so stall."""
+        try:
+            out[:] = function(u=self.state, t=time)
+        except (ArithmeticError, ValueError):
+            out[:] = 0.0
+            for lane in self._alive.nonzero()[0]:
+                try:
+                    out[:, [lane]] = function(u=self.state[:, [lane]], t=time)
+                except (ArithmeticError, ValueError):
+                    out[:, lane] = np.nan
 
     def _rescue(self, lane: int, number: int, step: Step) -> None:
         half_step, time = self.system.step_size / 2, self.system.times[number + 1]

@@ -41,7 +41,11 @@ def factorise(matrix: Sparse, free: Indices) -> Factorisation:
     factors = superlu(restricted(matrix, free))
     lower, upper = factors.L, factors.U
     unknowns = free[np.argsort(factors.perm_c)].astype(np.uint32)
-    factor = (_negated_off_diagonal(lower), _negated_off_diagonal(upper), 1 / upper.diagonal(), unknowns)
+    # U is stored back to front. Back substitution then reads memory forwards, and needs the unknown that it
+    # has only just found at the end of a row, not at its start.
+    starts, columns, values = _negated_off_diagonal(upper)
+    backwards = (starts[-1] - starts[::-1], columns[::-1].copy(), values[::-1].copy())
+    factor = (_negated_off_diagonal(lower), backwards, 1 / upper.diagonal(), unknowns)
     return Factorisation(factor, free[np.argsort(factors.perm_r)])
 
 

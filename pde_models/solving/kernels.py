@@ -39,7 +39,7 @@ def _add_row(width: Width, total: Any, matrix: Matrix, row: int, vector: Array) 
     """total + matrix[row] @ vector. Two sums take turns, so that neither waits for its last addition."""
     starts, columns, values = matrix
     one = np.uint64(1)  # unsigned indices spare numba's test for negative ones
-    entry, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+    entry, end = np.uint64(starts[np.uint64(row)]), np.uint64(starts[np.uint64(row) + one])
     other = spread(width, 0.0)
     while entry + one < end:
         total = multiply_add(values[entry], load(width, vector, columns[entry]), total)
@@ -51,12 +51,20 @@ def _add_row(width: Width, total: Any, matrix: Matrix, row: int, vector: Array) 
 
 
 @_inlined
-def _substitute_back(width: Width, factor: Factor, work: Array, out: Array) -> None:
+def _next_unknown(width: Width, factor: Factor, turn: int, work: Array) -> tuple[Any, Any]:
+    """One turn of the back substitution: a node and its value."""
     _, upper, inverse_pivots, unknowns = factor
-    for row in range(len(unknowns) - 1, -1, -1):
-        value = _add_row(width, load(width, work, row), upper, row, work) * inverse_pivots[row]
-        store(work, row, value)
-        store(out, unknowns[row], value)
+    row = np.uint64(len(work) - 1 - turn)
+    value = _add_row(width, load(width, work, row), upper, turn, work) * inverse_pivots[row]
+    store(work, row, value)
+    return unknowns[row], value
+
+
+@_inlined
+def _substitute_back(width: Width, factor: Factor, work: Array, out: Array) -> None:
+    for turn in range(len(work)):
+        node, value = _next_unknown(width, factor, turn, work)
+        store(out, node, value)
 
 
 @_kernel
@@ -167,12 +175,11 @@ def iterate(
     """Iterate on L u = right + coupling @ (known + reaction(u)), and say whether a lane is unfinished.
 
     A sweep solves with the factor of the linear part L, and divides the change at each node by
-    1 + sensitivity · reaction′(u). That is Newton's step where the mass dominates L. A lane stops changing
-    once it has converged, so it does not notice its neighbours. With `once`, one sweep is made.
+    1 + sensitivity · reaction′(u). A lane stops changing once it has converged, so it does not notice its
+    neighbours. With `once`, one sweep is made.
     """
     polynomial, rates, values, slopes = reaction
     state, right, known, total, damping, work = arrays
-    lower, upper, inverse_pivots, unknowns = factor
     while True:
         for node in range(len(known)):
             u, rate = load(width, state, node), load(width, rates, node)
@@ -184,12 +191,10 @@ def iterate(
             store(damping, node, load(width, progress, ACTIVE) / divisor)
         for row in range(len(work)):
             value = _add_row(width, load(width, right, row), coupling, row, total)
-            store(work, row, _add_row(width, value, lower, row, work))
+            store(work, row, _add_row(width, value, factor[0], row, work))
         change = size = spread(width, 0.0)
-        for row in range(len(work) - 1, -1, -1):
-            value = _add_row(width, load(width, work, row), upper, row, work) * inverse_pivots[row]
-            store(work, row, value)
-            node = unknowns[row]
+        for turn in range(len(work)):
+            node, value = _next_unknown(width, factor, turn, work)
             u = load(width, state, node)
             store(state, node, multiply_add(load(width, damping, node), value - u, u))
             change, size = multiply_add(value - u, value - u, change), multiply_add(value, value, size)

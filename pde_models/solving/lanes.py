@@ -13,15 +13,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from pde_models.arrays import Array
 
 WIDTHS = (1, 2, 4, 8, 16)
 Width = tuple[int, ...]
 _CACHE_LINE = 64
+
+# Callers leave out an intrinsic's first argument, which numba's own annotations do not say.
+intrinsic: Any = extending.intrinsic
 
 
 def allocate(rows: int, width: int) -> Array:

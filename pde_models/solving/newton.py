@@ -18,7 +18,7 @@ _ADVICE = "the state blows up, or it needs more time steps"
 def newton_step(
     step: Step, reaction: Reaction, half_step: float, right: Array, state: Array, control: Array, time: float
 ) -> Array:
-    """Solve implicit @ u + half_step · mass @ reaction(u) = right at the free nodes, starting from `state`."""
+    """Solve implicit @ u + half_step · mass @ reaction(u) = right at the free nodes, from `state`."""
     free = step.free
 
     def residual(u: Array) -> Array:

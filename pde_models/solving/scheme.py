@@ -28,7 +28,8 @@ class Step:
     """One step: `implicit` acts on u⁺ and `explicit` on u.
 
     The kernels' matrices have their rows in the factor's order. `right` acts on u with q̄ below it, and
-    `coupling` on r + r⁺. `sensitivity` is ½ Δt over the capacity at each node.
+    `coupling` on r + r⁺. `sensitivity` is ¼ Δt over the capacity at each node: Newton's method would damp
+    the smoothest modes with twice that and the roughest not at all, and iterations take the middle.
     """
 
     implicit: Sparse
@@ -37,7 +38,7 @@ class Step:
     solver: Factorisation
     right: Matrix
     coupling: Matrix | None
-    sensitivity: Array | None
+    sensitivity: Array
 
     @property
     def nbytes(self) -> int:
@@ -78,10 +79,10 @@ class Scheme:
         except RuntimeError:
             raise step_failure(system.times[number + 1], "the matrix of the time step is singular") from None
         right = sparse.hstack([explicit, size * system.actuation], format="csr")[solver.equations]
-        coupling = sensitivity = None
+        coupling, sensitivity = None, np.zeros(0)
         if system.reaction:
             coupling = for_kernel(-size / 2 * system.reaction.mass[solver.equations])
-            sensitivity = size / 2 * system.reaction.mass.diagonal() / mass.diagonal()
+            sensitivity = size / 4 * system.reaction.mass.diagonal() / mass.diagonal()
         return Step(implicit, explicit, system.free, solver, for_kernel(right), coupling, sensitivity)
 
     def _load(self, number: int, step: Step | None = None) -> Array:
