@@ -22,7 +22,10 @@ _LINE_SEARCH_TRIALS = 25
 def lbfgs(
     function: Callable[[Array], tuple[float, Array]], x: Array, first_trial: float = 1.0, memory: int = 20
 ) -> Iterator[tuple[Array, float]]:
-    """Yield each iterate and its value, until no step gives a decrease."""
+    """Yield each iterate and its value, until no step gives a decrease.
+
+    `first_trial` starts the first line search. Later directions carry their own length.
+    """
     inverse_hessian = _InverseHessian(x.size, memory)
     value, gradient = function(x)
     while gradient.any():
@@ -32,6 +35,7 @@ def lbfgs(
         if not found.value < value:
             return
         inverse_hessian.add(found.length * direction, found.gradient - gradient)
+        first_trial = 1.0
         x, value, gradient = x + found.length * direction, found.value, found.gradient
         yield x, value
 

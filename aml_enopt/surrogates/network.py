@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 
 from aml_enopt.arrays import Array
 from aml_enopt.surrogates.network_settings import Activation, Initialisation
@@ -18,17 +19,18 @@ _PULLBACKS = {
 
 
 class Network:
-    """x ↦ W_L ρ(… ρ(W_1 x + b_1) …) + b_L, on rows of inputs, in double precision.
+    """x ↦ W_L ρ(… ρ(W_1 x + b_1) …) + b_L, on rows of inputs.
 
     Derivatives are written out, because at this size autograd's bookkeeping costs several times
     the arithmetic.
     """
 
-    def __init__(self, widths: Sequence[int], activation: Activation) -> None:
+    def __init__(self, widths: Sequence[int], activation: Activation, dtype: DTypeLike = np.float64) -> None:
         self._activate, self._pull_back = _ACTIVATIONS[activation], _PULLBACKS[activation]
-        self.weights: Array = np.zeros(sum((inputs + 1) * outputs for inputs, outputs in pairwise(widths)))
+        self.weights = np.zeros(sum((inputs + 1) * outputs for inputs, outputs in pairwise(widths)), dtype)
         self._gradient = np.zeros_like(self.weights)
         self.layers = _split(self.weights, widths)
+        self._transposes = [matrix.T for matrix, _ in self.layers]
         self._layer_gradients = _split(self._gradient, widths)
 
     def initialise(self, scheme: Initialisation, rng: np.random.Generator) -> None:
@@ -42,11 +44,11 @@ class Network:
                 bias.numpy()[:] = rng.uniform(-size, size, bias.shape)
 
     def __call__(self, inputs: Array) -> Array:
-        return self._forward(as_tensor(inputs))[-1].numpy()
+        return self._forward(self._tensor(inputs))[-1].numpy()
 
     def linearise(self, inputs: Array) -> tuple[Array, Array]:
         """The outputs, and their Jacobians in the inputs, of shape (rows, outputs, inputs)."""
-        signals = self._forward(as_tensor(inputs))
+        signals = self._forward(self._tensor(inputs))
         jacobian = self.layers[-1][0].T.expand(len(inputs), -1, -1)
         for (matrix, _), signal in zip(self.layers[-2::-1], signals[-2:0:-1], strict=True):
             jacobian = self._pull_back(jacobian, signal[:, None]) @ matrix.T
@@ -68,8 +70,8 @@ class Network:
             torch.mm(signals[depth].t(), cotangent, out=self._layer_gradients[depth][0])
             torch.sum(cotangent, 0, out=self._layer_gradients[depth][1])
             if depth:
-                cotangent = self._pull_back(cotangent.mm(self.layers[depth][0].t()), signals[depth])
-        return loss, 2 * self._gradient
+                cotangent = self._pull_back(cotangent.mm(self._transposes[depth]), signals[depth])
+        return loss, np.multiply(2, self._gradient, dtype=float)
 
     def _forward(self, inputs: torch.Tensor) -> list[torch.Tensor]:
         signals = [inputs]
@@ -78,9 +80,8 @@ class Network:
         matrix, bias = self.layers[-1]
         return [*signals, torch.addmm(bias, signals[-1], matrix)]
 
-
-def as_tensor(array: Array) -> torch.Tensor:
-    return torch.from_numpy(np.require(array, float, ["C", "W"]))
+    def _tensor(self, array: Array) -> torch.Tensor:
+        return torch.from_numpy(np.require(array, self.weights.dtype, ["C", "W"]))
 
 
 def _split(flat: Array, widths: Sequence[int]) -> list[tuple[torch.Tensor, torch.Tensor]]:

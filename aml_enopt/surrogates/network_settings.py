@@ -19,5 +19,5 @@ class NetworkSettings(Settings):
     restarts: int = Field(2, ge=0, description="Networks trained after the first; the best is kept")
     epochs: int = Field(1000, ge=1, description="Most epochs, of 20 L-BFGS iterations each")
     patience: int = Field(15, ge=1, description="Epochs without a better validation loss before stopping")
-    learning_rate: float = Field(1.0, gt=0, description="First trial step of the line search")
+    learning_rate: float = Field(1.0, gt=0, description="Trial step of the first line search")
     weight_decay: float = Field(0.0, ge=0, description="Penalty on the squared weights")

@@ -13,13 +13,17 @@ import torch
 
 from aml_enopt.arrays import Array
 from aml_enopt.surrogates.lbfgs import lbfgs
-from aml_enopt.surrogates.network import Network, as_tensor
+from aml_enopt.surrogates.network import Network
 from aml_enopt.surrogates.network_settings import NetworkSettings
 from aml_enopt.threads import single_threaded
 
 _ITERATIONS_PER_EPOCH = 20
 # Once the training loss is this far below the validation loss, fitting it closer changes nothing.
-_INTERPOLATED = 1e-5
+_INTERPOLATED = 1e-2
+# A validation loss that has not fallen by this factor within the patience has stopped improving.
+_PROGRESS = 0.8
+# The share of the outputs' variance below which a surrogate's error no longer matters.
+_GOOD_ENOUGH = 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,11 @@ class Examples:
 
     def tensors(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         weights = np.ones(len(self.inputs)) if self.weights is None else self.weights
-        return as_tensor(self.inputs), as_tensor(self.outputs), as_tensor(weights[:, None] / weights.sum())
+        inputs, outputs, shares = (
+            torch.from_numpy(np.array(array, np.float32, order="C"))
+            for array in (self.inputs, self.outputs, weights[:, None] / weights.sum())
+        )
+        return inputs, outputs, shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +66,7 @@ def train(
     """
     began = time.perf_counter()
     widths = (training.inputs.shape[1], *settings.hidden_layers, training.outputs.shape[1])
-    network = Network(widths, settings.activation)
+    network = Network(widths, settings.activation, np.float32)
     attempts = []
     with single_threaded(), torch.inference_mode():
         for attempt in range(settings.restarts + 1):
@@ -68,7 +76,11 @@ def train(
                 network.initialise(settings.initialisation, rng)
             attempts.append(_descend(network, training, validation, settings))
         validation_loss, network.weights[:] = min(attempts, key=lambda attempt: attempt[0])
-        return Fit(network, network.loss(*training.tensors()), validation_loss, time.perf_counter() - began)
+        training_loss = network.loss(*training.tensors())
+    # Single precision trains faster, but optimising on the network needs smooth values.
+    precise = Network(widths, settings.activation)
+    precise.weights[:] = network.weights
+    return Fit(precise, training_loss, validation_loss, time.perf_counter() - began)
 
 
 def _descend(
@@ -83,7 +95,9 @@ def _descend(
             return loss + decay * float(weights @ weights), gradient + 2 * decay * weights
         return loss, gradient
 
-    best_loss, best_weights, best_epoch = network.loss(*held_out), network.weights.copy(), 0
+    best_loss, best_weights = network.loss(*held_out), network.weights.astype(float)
+    milestone, milestone_epoch = best_loss, 0
+    good_enough = _GOOD_ENOUGH * float(training.outputs.var(axis=0).sum())
     iterates = lbfgs(penalised_loss, best_weights, settings.learning_rate)
     for epoch in range(1, settings.epochs + 1):
         steps = list(islice(iterates, _ITERATIONS_PER_EPOCH))
@@ -93,7 +107,10 @@ def _descend(
         network.weights[:] = weights
         loss = network.loss(*held_out)
         if loss < best_loss:
-            best_loss, best_weights, best_epoch = loss, weights, epoch
-        if epoch - best_epoch >= settings.patience or training_loss < _INTERPOLATED * best_loss:
+            best_loss, best_weights = loss, weights
+        if loss < _PROGRESS * milestone:
+            milestone, milestone_epoch = loss, epoch
+        out_of_patience = epoch - milestone_epoch >= settings.patience
+        if out_of_patience or best_loss < good_enough or training_loss < _INTERPOLATED * best_loss:
             break
     return best_loss, best_weights

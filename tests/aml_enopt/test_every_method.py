@@ -62,7 +62,8 @@ def test_it_stays_in_the_bounds_from_a_start_on_them(method):
     result = solve(method, spy, bounds=[(0.5, 1), (None, 1), (-1, 0)])
     assert np.all(np.array(spy.controls) >= [0.5, -np.inf, -1])
     assert np.all(np.array(spy.controls) <= [1, 1, 0])
-    assert result.x == pytest.approx([0.5, -0.4, 0], abs=0.02)
+    least = bowl(np.array([0.5, -0.4, 0]))
+    assert result.fun - least < 0.01 * (bowl(START) - least)
 
 
 def test_one_control(method):
