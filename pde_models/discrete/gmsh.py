@@ -77,7 +77,11 @@ def _parse(content: bytes) -> Any:
         try:
             return meshio.gmsh.read(path)
         except Exception as error:  # meshio lets every kind of error through on a damaged file
-            raise ProblemError(f"is not a readable Gmsh mesh ({error or type(error).__name__})") from None
+            raise ProblemError(
+                f"is not a readable Gmsh mesh ({type(error).__name__}: {error}); "
+                "save it in version 4.1 or 2.2, "
+                "without 'Save all elements', partitions or parametric coordinates"
+            ) from None
 
 
 def _require_few_nodes(content: bytes) -> None:
@@ -104,16 +108,13 @@ def _require_areas(cells: Simplices) -> None:
 
 
 def _physical_curves(file: Any) -> Iterator[tuple[str, Indices]]:
-    """The lines of each physical curve, under its name or else its number."""
-    names = {int(tag): name for name, (tag, dimension) in file.field_data.items() if dimension == 1}
-    tags = file.cell_data.get("gmsh:physical", [np.zeros(len(block.data)) for block in file.cells])
-    if len(tags) != len(file.cells):
-        raise ProblemError("has elements outside every physical group; save it without 'Save all elements'")
+    """The lines of each physical curve that has a name."""
     blocks = [index for index, block in enumerate(file.cells) if block.type == "line"]
-    for tag in sorted({*names, *(int(tag) for index in blocks for tag in np.unique(tags[index]))} - {0}):
-        name = names.get(tag, str(tag))
+    tags = file.cell_data.get("gmsh:physical", [])
+    for name, (tag, dimension) in file.field_data.items():
         # Version 4 gives a line in several groups only its first tag, but lists it in each group's set.
         members = file.cell_sets.get(name) or [block_tags == tag for block_tags in tags]
-        lines = [file.cells[index].data[members[index]] for index in blocks]
-        if sum(map(len, lines)):
-            yield name, np.vstack(lines)
+        if dimension == 1 and members:
+            lines = [file.cells[index].data[members[index]] for index in blocks]
+            if sum(map(len, lines)):
+                yield name, np.vstack(lines)

@@ -71,11 +71,22 @@ def _split(text: str) -> list[Row]:
         readings.append(
             [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
         )
-    return max(readings, key=lambda rows: sum(_is_data(cells) for _, cells in rows), default=[])
+    return max(
+        readings, key=lambda rows: sum(_is_data(row) or _is_header(row) for _, row in rows), default=[]
+    )
 
 
 def _is_data(cells: list[str]) -> bool:
     return sum(bool(_NUMBER.fullmatch(_bare(cell))) for cell in cells) >= 2
+
+
+def _is_header(cells: list[str]) -> bool:
+    return any(map(_names_time, cells)) and sum(map(bool, cells)) > 1
+
+
+def _names_time(cell: str) -> bool:
+    """Also with a unit, as in "t [s]"."""
+    return bool(re.fullmatch(r"(time|t) ?([(\[].*[)\]])?", _label(cell)))
 
 
 def _bare(cell: str) -> str:
@@ -85,7 +96,7 @@ def _bare(cell: str) -> str:
 def _header_and_data(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     """Whatever stands above the header, such as a title, is skipped."""
     for index, (_, cells) in enumerate(rows):
-        if any(_label(cell) in (_TIME, "t") for cell in cells) and sum(map(bool, cells)) > 1:
+        if _is_header(cells):
             if not rows[index + 1 :]:
                 raise ProblemError("has a header but no rows")
             return cells, rows[index + 1 :]
@@ -108,7 +119,7 @@ def _columns(header: list[str] | None, rows: list[Row], names: tuple[str, ...]) 
             )
     if header is None:
         return list(range(width))
-    columns = [next(index for index, cell in enumerate(header) if _label(cell) in (_TIME, "t"))]
+    columns = [next(index for index, cell in enumerate(header) if _names_time(cell))]
     for name in names:
         others = {index: cell for index, cell in enumerate(header) if cell and index != columns[0]}
         found = [index for index, cell in others.items() if cell == _as_text(name)]
@@ -156,7 +167,7 @@ def _at_times(given: Array, values: Array, times: Array) -> Array:
 def _within_bounds(x: Array, problem: Any) -> Array:
     lower, upper = problem.bounds.lb, problem.bounds.ub
     inside = np.clip(x, lower, upper)
-    outside = np.abs(x - inside) > _SHOWN_ROUNDING * np.abs(x).max()
+    outside = np.abs(x - inside) > _SHOWN_ROUNDING * np.abs(inside)
     if outside.any():
         index = int(np.argmax(outside))
         control, level = divmod(index, len(problem.times))

@@ -27,7 +27,7 @@ class ModelDynamics:
         """With J = ∂A/∂u at one time, (M + θ Δt J)ᵀ λ_in = ∂j/∂u + (M − (1 − θ) Δt J)ᵀ λ_out.
 
         pyMOR has no derivative by the input, so that of F − A is taken by central differences, which are
-        exact where the input enters linearly. Raises NotImplementedError if A has no Jacobian.
+        exact where the input enters linearly.
         """
         model, weight, size = self._model, self._implicitness, float(cost.times[1])
         space, mass = model.solution_space, model.mass.assemble(self._mu)

@@ -61,7 +61,7 @@ class CrankNicolsonTimeStepper(TimeStepper):
         changing = {"t", *mu.time_dependent_values}
         mass, operator = (op if changing & set(op.parameters) else op.assemble(mu) for op in (mass, operator))
         is_steady = operator.linear and not (mass.parametric or operator.parametric)
-        steady_matrix = (mass + half_step * operator).assemble() if is_steady else None
+        steady_matrix: Any = (mass + half_step * operator).assemble() if is_steady else None
 
         state, now = initial_data.copy(), mu.at_time(times[0])
         load = rhs.as_vector(now)

@@ -91,6 +91,7 @@ def problem_from_model(
     controls = _controls(control_names, lower, upper, start, (count, steps + 1))
 
     implicitness = 1.0 if is_euler else 0.5
+    _require_jacobian(model, mu, controls.start[:, 0])
     system = extract_system(model, mu, times, implicitness)
     actuators = system.actuation.T.toarray() if system else np.zeros((count, size))
     lines = [
@@ -130,6 +131,14 @@ def _checked_steps(model: Any, steps: int | None) -> int:
     except NotImplementedError:
         raise ProblemError("steps: is needed, because the model's stepper has no fixed number") from None
     return Scope().integer(plain(steps), "steps")
+
+
+def _require_jacobian(model: Any, mu: Any, control: Array) -> None:
+    if not model.operator.linear:
+        try:
+            model.operator.jacobian(model.initial_data.as_range_array(mu), parameter_values(mu, 0.0, control))
+        except NotImplementedError:
+            raise ProblemError("model: its nonlinear operator needs a jacobian, for implicit steps") from None
 
 
 def _parameters(model: Any, mu: Any) -> Any:

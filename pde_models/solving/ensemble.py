@@ -116,6 +116,9 @@ class ReactingEnsemble(LinearEnsemble):
         right[step.solver.equations] += self._right[:, lane]
         start = self._previous[:, [lane]]
         self._fix_nodes(start, number + 1)
+        lifted = start[:, 0].copy()
+        lifted[step.free] = 0.0
+        right += step.implicit @ lifted  # Newton's residual spans all nodes, so it subtracts this itself
         control = self.controls[number + 1, :, lane]
         try:
             state = newton_step(step, self._reaction, half_step, right, start[:, 0], control, time)

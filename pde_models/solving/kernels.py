@@ -31,7 +31,9 @@ def _kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
-_inlined: Any = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
+# Without reference counting, which would otherwise cost more than a short row does.
+_INLINED: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+_inlined: Any = numba.njit(**_INLINED)
 
 
 @_inlined
