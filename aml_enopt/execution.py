@@ -79,11 +79,10 @@ class Execution:
 
     def run(self) -> OptimizeResult:
         try:
-            stop = self._run_method()
+            return self._finish(self._run_method())
         except KeyboardInterrupt:
             advice = "" if self._folder is None else f" The run can be resumed from {self._folder}."
             raise Interrupted(self._finish(Stop(Reason.INTERRUPTED, f"Interrupted.{advice}"))) from None
-        return self._finish(stop)
 
     def result(self, stop: Stop) -> OptimizeResult:
         """The result as it stands."""

@@ -17,6 +17,8 @@ from aml_enopt.plan import Plan, make_plan
 from aml_enopt.result import Callback
 from aml_enopt.scenarios.risk import Risk
 
+_CODE = "code, or the numbers that the code reads"
+
 
 def resume(
     folder: Folder,
@@ -111,11 +113,11 @@ def _check_problem(folder: Path, then: dict[str, str], now: dict[str, str], chec
         name for name in now | then if then.get(name) != now.get(name) and not name.startswith("code in")
     ]
     if CODE in then and CODE in now and then[CODE] != now[CODE]:
-        changed.append("code")
+        changed.append(_CODE)
     if not check_objective:
-        changed = [name for name in changed if name not in ("code", "fingerprint")]
+        changed = [name for name in changed if name not in (_CODE, "fingerprint")]
     if changed:
-        advice = " If its values are as before, pass check_objective=False." if changed == ["code"] else ""
+        advice = " If its values are as before, pass check_objective=False." if changed == [_CODE] else ""
         raise RecordError(
             f"The problem has changed since the run in {folder} began: it differs in its "
             f"{' and '.join(changed)}. Restore it, or start a new run.{advice}"

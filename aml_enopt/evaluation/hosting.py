@@ -7,6 +7,7 @@ works with any executor, although none of them can stop a running job.
 import os
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from aml_enopt.evaluation.parcel import Parcel
 from aml_enopt.evaluation.simulation import Solve, Task
@@ -14,27 +15,32 @@ from aml_enopt.evaluation.worker import Worker
 
 Solver = Callable[[Sequence[Task]], list[Solve]]
 
+_RESTARTS = 2
+
+
+class Closed(Exception):
+    """The host ended a solve itself, which says nothing about the control."""
+
 
 class Host:
-    """Keeps a worker for each thread that solves at the same time, and replaces those that die."""
+    """Keeps a worker for each thread that solves at the same time, and replaces those that die.
+
+    It gets `workers` of them ready during the first solve, which mostly has no company.
+    """
 
     def __init__(self, parcel: Parcel, workers: int = 0) -> None:
         self._parcel = parcel
         self._lock = threading.Lock()
-        self._idle = [Worker(parcel) for _ in range(workers)]
+        self._to_start = workers
+        self._idle: list[Worker] = []
         self._busy: set[Worker] = set()
         self._retired = self._closed = False
 
     def solve(self, tasks: Sequence[Task]) -> list[Solve]:
-        worker = self._take()
-        try:
-            return worker.solve(tasks)
-        except BaseException:
-            worker.kill()
-            worker.close()
-            raise
-        finally:
-            self._give_back(worker)
+        for _ in range(_RESTARTS):
+            with suppress(ChildProcessError):  # The worker died before it took the tasks.
+                return self._solve(tasks)
+        return self._solve(tasks)
 
     def retire(self) -> None:
         """End each worker as soon as it is idle."""
@@ -54,10 +60,32 @@ class Host:
                 worker.kill()
         self.retire()
 
+    def _solve(self, tasks: Sequence[Task]) -> list[Solve]:
+        worker = self._take()
+        try:
+            worker.load()
+            self._start_others()
+            solves = worker.solve(tasks)
+        except BaseException:
+            worker.abort()
+            raise
+        finally:
+            self._give_back(worker)
+        if self._closed and solves[0].error is not None:
+            raise Closed
+        return solves
+
+    def _start_others(self) -> None:
+        with self._lock:
+            while len(self._idle) + len(self._busy) < self._to_start and not self._retired:
+                self._idle.append(Worker(self._parcel))
+                threading.Thread(target=_preload, args=(self._idle[-1],), daemon=True).start()
+            self._to_start = 0
+
     def _take(self) -> Worker:
         with self._lock:
             if self._closed:
-                raise ChildProcessError("the workers were shut down")
+                raise Closed
             while self._idle and not self._idle[-1].alive:
                 self._idle.pop().close()
             worker = self._idle.pop() if self._idle else Worker(self._parcel)
@@ -74,6 +102,11 @@ class Host:
             worker.close()
 
 
+def _preload(worker: Worker) -> None:
+    with suppress(ChildProcessError, ValueError):  # Its first solve will meet the same error.
+        worker.load()
+
+
 # Keys hold the process id, because a forked pool inherits entries that are not its own.
 own_runs: dict[tuple[int, str], Solver] = {}
 _guests: dict[tuple[int, str], Host] = {}
@@ -81,12 +114,15 @@ _guests_lock = threading.Lock()
 
 
 def solve_chunk(run: str, tasks: Sequence[Task], parcel: Parcel | None = None) -> list[Solve] | None:
-    """The job that executors are given. None means that this process needs the parcel."""
+    """The job that executors are given. None asks for it to be sent again, with the parcel."""
     key = os.getpid(), run
     if key in own_runs:
         return own_runs[key](tasks)
     host = _guests.get(key) if parcel is None else admit(run, parcel)
-    return None if host is None else host.solve(tasks)
+    try:
+        return None if host is None else host.solve(tasks)
+    except Closed:
+        return None
 
 
 def admit(run: str, parcel: Parcel) -> Host:

@@ -1,15 +1,18 @@
 """What can be seen of a problem and a machine without a solve, to tell later whether they changed."""
 
 import dataclasses
+import dis
 import functools
 import hashlib
+import inspect
 import os
 import platform
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path, PurePath
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -50,11 +53,7 @@ def identity(plan: Plan) -> dict[str, str]:
 def environment() -> dict[str, str]:
     """What decides how a method's own arithmetic is rounded."""
     found = {"Python": platform.python_version(), "the processor": _processor()}
-    for name in ("aml-enopt", "numpy", "scipy", "torch"):
-        try:
-            found[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            found[name] = "missing"
+    found.update({name: _version(name) for name in ("aml-enopt", "numpy", "scipy", "torch")})
     found["the number of cores"] = str(cores())
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         found[name] = os.environ.get(name, "unset")
@@ -75,6 +74,14 @@ def dense(matrix: Any) -> Any:
     return np.atleast_2d(matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)).astype(float)
 
 
+@functools.cache
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "missing"
+
+
 def _processor() -> str:
     try:
         with Path("/proc/cpuinfo").open() as lines:
@@ -91,15 +98,37 @@ def _constraint(constraint: Any) -> Any:
 
 
 def _code(objective: Any) -> Any:
-    """The objective's own code, without what it calls or the data that it closes over."""
+    """The objective's own code and the numbers that it is given, but nothing of what it calls."""
+    objective = inspect.unwrap(objective)
     if isinstance(objective, Simulator):
         return [_code(objective.trajectory), _code(objective.cost)]
     if isinstance(objective, functools.partial):
-        return _code(objective.func)
+        return [_code(objective.func), _numeric([*objective.args, *objective.keywords.values()])]
+    if isinstance(objective, FunctionType):
+        return [objective.__code__, _numeric(_inputs(objective))]
     if hasattr(objective, "__code__"):
         return objective.__code__
     methods = (getattr(objective, name, None) for name in ("__call__", "evaluate", "simulate", "at"))
     return [type(objective).__name__, *(getattr(method, "__code__", None) for method in methods)]
+
+
+def _inputs(function: FunctionType) -> list[Any]:
+    """A function's defaults and outer variables, except those that it assigns, such as counters."""
+    code = function.__code__
+    steps = list(dis.get_instructions(code))
+    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    outer = {
+        step.argval: function.__globals__.get(step.argval) for step in steps if step.opname == "LOAD_GLOBAL"
+    }
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # The variable has no value yet.
+            outer[name] = cell.cell_contents
+    defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    return defaults + [value for name, value in outer.items() if name not in assigned]
+
+
+def _numeric(things: list[Any]) -> list[Any]:
+    return [thing for thing in things if isinstance(thing, int | float | np.number | np.ndarray)]
 
 
 def _bytes(thing: Any, depth: int = 0) -> Iterator[bytes]:

@@ -56,7 +56,8 @@ class Placement:
 
     def _on_executor(self, stack: ExitStack, simulation: Simulation, run_id: str, chunker: Chunker) -> Pool:
         executor = self.executor
-        size = self.workers or (1 if executor is None else getattr(executor, "_max_workers", 0))
+        # An executor has no public size, but most have this one. Zero stands for unknown.
+        size = self.workers or (1 if executor is None else int(getattr(executor, "_max_workers", 0)))
         parcel = functools.cache(lambda: pack(simulation, self.timeout, one_thread=self._side_by_side))
         if executor is None:
             executor = stack.enter_context(ThreadPoolExecutor(size, "aml-enopt"))

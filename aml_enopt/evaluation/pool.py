@@ -103,9 +103,9 @@ class _Batch:
             return job.result()
         except self._pool.crashes as error:
             return failed_together(error, len(self._jobs[job]))
-        except ValueError:
-            raise
         except Exception as error:
+            if isinstance(error, ValueError) and 0 in self._tasks:
+                raise  # The objective cannot be loaded, which at the start is a bad argument.
             raise broken(error) from error
 
 

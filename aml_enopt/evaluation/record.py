@@ -35,6 +35,7 @@ CREATE TABLE set_aside AS SELECT * FROM solves;
 CREATE TABLE iterations (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
 CREATE TABLE improvements (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
 """
+_NO_DAMAGE = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")
 _UNFINISHED = "The run has not ended: it is still going, or it was killed and can be resumed."
 
 
@@ -106,6 +107,9 @@ def load(folder: Path) -> Contents:
         if verdict != "ok":
             raise sqlite3.DatabaseError(" ".join(verdict.split()))
         facts = {name: json.loads(text) for name, text in database.execute("SELECT * FROM facts")}
+        for name in ("description", "arguments", "problem", "environment"):
+            if not isinstance(facts[name], dict):
+                raise sqlite3.DatabaseError(f"its {name} cannot be read")
         entries = {row[0]: _entry(*row) for row in database.execute("SELECT * FROM solves ORDER BY number")}
         history, improvements = (
             [json.loads(text) for (text,) in database.execute(f"SELECT json FROM {table} ORDER BY number")]
@@ -151,9 +155,6 @@ def explained(folder: Path) -> Iterator[None]:
             raise RecordError(f"Cannot use the record in {folder}: {error}") from error
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise RecordError(f"The record in {folder} is damaged: {cause}") from error
-
-
-_NO_DAMAGE = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")
 
 
 def output_file(folder: Path, number: int) -> Path:

@@ -193,7 +193,7 @@ class Writer:
     def _reserve(self, size: int) -> None:
         if size > self._reserved:
             self._reserved = size + _LEAST_RESERVE_BYTES
-            # A disk too full for the reserve may still take some solves.
+            # If this fills the disk, the next write stops the run while there is still room for it.
             with suppress(OSError):
                 (self.folder / _RESERVE).write_bytes(bytes(self._reserved))
 

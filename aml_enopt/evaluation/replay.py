@@ -136,12 +136,11 @@ class Replay:
             for name in now
             if then.get(name, now[name]) != now[name]
         ]
-        cause = (
-            f"Rounding depends on the machine, and here {', '.join(changes)}."
-            if changes
-            else "The options, the constraints or the known cost have changed, or the rounding of the machine."
-        )
+        cause = "The options, the constraints or the known cost may have changed."
+        if changes:
+            cause += f" Rounding also depends on the machine, where {', '.join(changes)}."
         return RecordError(
             f"The run in {self._writer.folder} cannot be resumed, because the method does not retrace it: "
-            f"{how}. {cause} The record is intact: resume it as it was begun, or start a new run from its best control."
+            f"{how}. {cause} The record is intact: resume it as it was begun, or start a new run from "
+            "its best control."
         )

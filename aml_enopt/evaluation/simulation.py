@@ -5,13 +5,15 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from aml_enopt.arrays import Array
-from aml_enopt.scenarios.base import Scenarios
 from aml_enopt.simulator import Simulator
+
+if TYPE_CHECKING:  # A worker starts several times faster without the SciPy that this brings.
+    from aml_enopt.scenarios.base import Scenarios
 
 Output = Literal["value", "states", "gradient"]
 
@@ -65,7 +67,7 @@ class Simulation:
     and `at(scenario)` for such an objective in one scenario.
     """
 
-    def __init__(self, objective: Any, scenarios: Scenarios | None = None) -> None:
+    def __init__(self, objective: Any, scenarios: "Scenarios | None" = None) -> None:
         self.objective = objective
         self.scenarios = scenarios
         self._latest: tuple[int, Any] | None = None

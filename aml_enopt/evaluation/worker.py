@@ -48,6 +48,7 @@ class Worker:
 
     def __init__(self, parcel: Parcel) -> None:
         self._parcel = parcel
+        self._loading = threading.Lock()
         self._loaded = False
         self._timed_out = False
         limits = dict.fromkeys(_THREAD_VARIABLES, "1") if parcel.one_thread else {}
@@ -67,9 +68,21 @@ class Worker:
     def alive(self) -> bool:
         return not self._timed_out and self._process.poll() is None
 
+    def load(self) -> None:
+        """Hand over the objective, unless that is done."""
+        with self._loading:
+            if self._loaded:
+                return
+            try:
+                error = self._exchange(self._parcel.simulation)
+            except EOFError:
+                raise ChildProcessError(f"a worker ended as it started ({self._ending()})") from None
+            if error is not None:
+                raise ValueError(f"A worker could not load the objective: {error}")
+            self._loaded = True
+
     def solve(self, tasks: Sequence[Task]) -> list[Solve]:
-        if not self._loaded:
-            self._load()
+        self.load()
         began = time.perf_counter()
         timeout = self._parcel.timeout
         alarm = threading.Timer(min(timeout or 0, threading.TIMEOUT_MAX), self._time_out)
@@ -89,7 +102,9 @@ class Worker:
                 alarm.join()
 
     def dismiss(self) -> None:
-        """Ask the process to end."""
+        """Ask the process to end. One that has no objective yet has nothing to tidy up."""
+        if not self._loaded:
+            self.kill()
         with suppress(OSError):
             self._requests.close()
 
@@ -103,14 +118,9 @@ class Worker:
         if self._process.returncode is None:
             _kill_tree(self._process.pid)
 
-    def _load(self) -> None:
-        try:
-            error = self._exchange(self._parcel.simulation)
-        except EOFError:
-            raise ChildProcessError(f"a worker ended as it started ({self._ending()})") from None
-        if error is not None:
-            raise ValueError(f"A worker could not load the objective: {error}")
-        self._loaded = True
+    def abort(self) -> None:
+        self.kill()
+        self._process.wait()
 
     def _exchange(self, request: Any) -> Any:
         try:
@@ -144,13 +154,13 @@ def serve(request_pipe: int, reply_pipe: int) -> None:
     simulation = None
     while (request := inbox.get()) is not None:
         reply: list[Solve] | str | None = None
-        if simulation is not None:
-            reply = simulation.run(request)
-        else:
-            try:
+        try:
+            if simulation is None:
                 simulation = pickle.loads(request)
-            except Exception as error:
-                reply = failed(error).error
+            else:
+                reply = simulation.run(request)
+        except BaseException as error:  # A simulator's script may well give up with sys.exit.
+            reply = failed(error).error if simulation is None else failed_together(error, len(request))
         busy.clear()
         try:
             _send(replies, reply)
