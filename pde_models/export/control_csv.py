@@ -68,12 +68,15 @@ def _split(text: str) -> list[Row]:
             rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in cells]) for cells in reader]
         except csv.Error:
             continue
-        readings.append(
-            [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
-        )
+        readings.append([(line, cells) for line, cells in rows if any(cells) and not _is_comment(cells)])
     return max(
         readings, key=lambda rows: sum(_is_data(row) or _is_header(row) for _, row in rows), default=[]
     )
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's #N/A or #### is a broken value, and must not be skipped."""
+    return cells[0].startswith("#") and not re.fullmatch(r"#{2,}|#[A-Z/0]{2,}[!?]?", cells[0])
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -90,7 +93,10 @@ def _names_time(cell: str) -> bool:
 
 
 def _bare(cell: str) -> str:
-    return re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", cell.replace("−", "-")).removeprefix("'")
+    """A cell without the thousands separators that cannot be mistaken for a decimal mark."""
+    cell = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", cell.replace("−", "-")).removeprefix("'")
+    grouped = re.fullmatch(r"[-+]?\d{1,3}([.,])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell)
+    return cell.replace(grouped[1], "") if grouped else cell
 
 
 def _header_and_data(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:

@@ -32,7 +32,8 @@ def decode(data: bytes) -> str:
     try:
         text = data.decode(_unicode_encoding(data))
     except UnicodeDecodeError:
-        text = _decode_code_page(data)
+        # Line by line, because two editors may each have saved their part in their own way.
+        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
     if "\0" in text:
         raise ProblemError("is not a text file")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -61,12 +62,9 @@ def _unicode_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def _decode_code_page(data: bytes) -> str:
+def _decode_line(line: bytes) -> str:
     """Code pages agree on ASCII, so a wrong guess can misspell a name but never change a number."""
     try:
-        return data.decode("cp1252")
+        return line.decode("utf-8")
     except UnicodeDecodeError:
-        from charset_normalizer import from_bytes
-
-        guess = from_bytes(data).best()
-        return data.decode("latin-1") if guess is None else str(guess)
+        return line.decode("cp1252", errors="replace")
