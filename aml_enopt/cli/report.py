@@ -1,0 +1,62 @@
+"""`aml-enopt report`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from aml_enopt import read_record
+from aml_enopt.cli import exit_codes, outputs
+from aml_enopt.cli.folders import require_folder
+from aml_enopt.cli.terminal import Terminal
+from aml_enopt.evaluation.record import DATABASE
+from aml_enopt.reporting.comparison_tables import comparison_tables
+from aml_enopt.reporting.documents import ComparisonDocument, DamagedFile, RunDocument
+from aml_enopt.reporting.run_report import headlines
+
+
+def report(arguments: Namespace, terminal: Terminal) -> int:
+    folder = arguments.folder
+    require_folder(folder)
+    results = _results(folder)
+    outputs.write_tables(results, folder)
+    page, analysis = outputs.write_report(results, folder)
+    files = [("Report", str(page))]
+    if arguments.vtk:
+        files.append(("State", str(outputs.write_state(results, folder))))
+    for note in analysis.notes:
+        terminal.warn(note)
+    if isinstance(results, RunDocument):
+        terminal.say(f"{results.problem.name} with {results.method}: {results.reason}", "bold")
+        terminal.say(results.message)
+        files = headlines(results, analysis) + files
+    else:
+        for table in comparison_tables(results):
+            terminal.table(table)
+        terminal.say()
+    terminal.pairs(files)
+    return exit_codes.DONE
+
+
+def kept_result(folder: Path) -> RunDocument | None:
+    """The result.json beside a record, unless it is missing or damaged. A newer format is refused."""
+    try:
+        return RunDocument.read(folder)
+    except (FileNotFoundError, DamagedFile):
+        return None
+
+
+def _results(folder: Path) -> outputs.Results:
+    if (folder / ComparisonDocument.FILE).exists():
+        return ComparisonDocument.read(folder)
+    if (folder / DATABASE).exists():
+        # The record is ahead of result.json while a run is going, and after it was killed.
+        kept, stored = kept_result(folder), read_record(folder)
+        if kept is not None and (kept.nfev, kept.reason) == (stored.result.nfev, stored.result.reason):
+            return kept
+        document = outputs.run_document(stored, folder)
+        document.write(folder)
+        return document
+    if (folder / RunDocument.FILE).exists():
+        return RunDocument.read(folder)
+    raise ValueError(
+        f"{folder} holds no run or comparison" if folder.exists() else f"{folder}: no such folder"
+    )

@@ -1,0 +1,121 @@
+"""`aml-enopt run`, and the part of it that `resume` shares."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from aml_enopt import Interrupted, minimize, read_record
+from aml_enopt.cli import exit_codes, outputs, problems
+from aml_enopt.cli.arguments import assignments
+from aml_enopt.cli.folders import claimed
+from aml_enopt.cli.terminal import Terminal, command_line
+from aml_enopt.evaluation.record import StoredRun
+from aml_enopt.reporting.documents import Description, RunDocument, strict
+from aml_enopt.reporting.run_report import headlines
+from aml_enopt.reporting.sections import robustness_sentence
+from aml_enopt.result import Callback
+from aml_enopt.stopping import Reason
+
+_MOST_PRINTED_VALUES = 400
+
+
+def run(arguments: Namespace, terminal: Terminal) -> int:
+    problem = problems.load(arguments.problem, arguments.set)
+    search = problems.search_arguments(problem, arguments)
+    with claimed(arguments.out, problem.name) as folder:
+        facts = problems.store(problem, arguments, search["x0"], folder)
+        for warning in facts.warnings:
+            terminal.warn(warning)
+
+        def start(callback: Callback) -> OptimizeResult:
+            return minimize(
+                problem,
+                method=arguments.method,
+                seed=arguments.seed,
+                max_evaluations=arguments.max_evaluations,
+                options=assignments(arguments.option),
+                callback=callback,
+                out=folder,
+                description=strict(Description(problem=facts).model_dump()),
+                **search,
+            )
+
+        terminal.note(f"Optimising {problem.name}, with the output in {folder}")
+        return attend(start, problem, arguments.max_evaluations, folder, arguments, terminal)
+
+
+def attend(
+    start: Callable[[Callback], OptimizeResult],
+    problem: Any,
+    budget: int | None,
+    folder: Path,
+    arguments: Namespace,
+    terminal: Terminal,
+) -> int:
+    """Show a run's progress, write its folder and tell how it ended."""
+    with terminal.progress(budget) as update:
+        try:
+            result = start(lambda so_far: update(f"iteration {so_far.nit}", so_far.nfev, so_far.fun))
+        except Interrupted as interruption:
+            result = interruption.result
+    stored = read_record(folder)
+    document = outputs.run_document(StoredRun(stored.description, stored.arguments, result), folder)
+    interrupted = document.reason == Reason.INTERRUPTED
+    analysis, files = None, []
+    try:
+        document.write(folder)
+        files.append(("Result", str(folder / document.FILE)))
+        outputs.write_tables(document, folder)
+        if document.improvements:
+            files.append(("Control", str(folder / outputs.CONTROL_FILE)))
+        # A report of an earlier sitting must not pass for this one's.
+        (folder / "report.html").unlink(missing_ok=True)
+        if not (interrupted or arguments.no_report):
+            terminal.note(f"Stopped after {document.nfev} solves. Writing the report.")
+            page, analysis = outputs.write_report(document, folder, problem)
+            files.append(("Report", str(page)))
+        if arguments.vtk and document.improvements and not interrupted:
+            files.append(("State", str(outputs.write_state(document, folder, problem))))
+    finally:
+        # Whatever became of the files, the user gets the result.
+        terminal.say()
+        terminal.say(f"{document.problem.name} with {document.method}: {document.reason}", "bold")
+        terminal.say(document.message)
+        terminal.pairs(headlines(document, analysis) + files)
+        if analysis is not None and analysis.robustness is not None:
+            terminal.say(robustness_sentence(analysis.robustness))
+        if document.improvements and (interrupted or len(files) < 2):
+            _print_control(document, terminal)
+        _advise(document, folder, terminal)
+    if interrupted:
+        return exit_codes.INTERRUPTED
+    return exit_codes.FAILED if document.reason in (Reason.FAILED, Reason.INFEASIBLE) else exit_codes.DONE
+
+
+def _print_control(document: RunDocument, terminal: Terminal) -> None:
+    terminal.say("The best control so far:")
+    names = document.problem.control_names or ["x"]
+    most = max(_MOST_PRINTED_VALUES // len(names), 6)
+    for name, values in zip(names, np.reshape(document.x, (len(names), -1)), strict=True):
+        shown = np.array2string(
+            values, 100, threshold=most, formatter={"float_kind": "{:.6g}".format}, prefix=f"  {name} = "
+        )
+        terminal.say(f"  {name} = {shown}")
+
+
+def _advise(document: RunDocument, folder: Path, terminal: Terminal) -> None:
+    if document.failures and document.reason != Reason.FAILED:
+        terminal.say(f"The first failed solve: {document.failures[0].cause}")
+    flags: dict[str, tuple[object, ...]] = {
+        Reason.INTERRUPTED: (),
+        Reason.BUDGET: ("--max-evaluations", 2 * document.nfev),
+        Reason.ITERATIONS: ("--option", f"max_iterations={2 * document.nit}"),
+        Reason.FAILED: ("--retry",),
+    }
+    if document.reason in flags:
+        when = "If the cause has passed" if document.reason == Reason.FAILED else "To carry on"
+        terminal.say(f"{when}: {command_line('resume', folder, *flags[document.reason])}")

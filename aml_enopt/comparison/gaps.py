@@ -1,0 +1,51 @@
+"""The gap (best j so far − j*) / (j(start) − j*), and what a run spent to close it."""
+
+import math
+from typing import Literal
+
+from scipy.optimize import OptimizeResult
+
+GAPS = (1e-2, 1e-4, 1e-6)
+
+OptimumSource = Literal["adjoint", "given", "best found"]
+
+
+def relative_gap(value: float, start: float, optimum: float) -> float:
+    """The share of the possible decrease that is still open at `value`."""
+    return max(value - optimum, 0.0) / (start - optimum) if start > optimum else 0.0
+
+
+def solves_to_gap(result: OptimizeResult, optimum: float, gap: float) -> float:
+    """The solves after which a run had closed all but the share `gap` of j(start) − `optimum`.
+
+    Returns infinity if it never did, so that medians over seeds come out right.
+    """
+    if not (math.isfinite(optimum) and gap >= 0):
+        raise ValueError(f"optimum must be finite and gap 0 or more, but they are {optimum} and {gap}")
+    for count, value in result.improvements:
+        if relative_gap(value, result.improvements[0][1], optimum) <= gap:
+            return count
+    return math.inf
+
+
+def seconds_to_gap(result: OptimizeResult, optimum: float, gap: float) -> float:
+    """The wall time to the end of the iteration that reached the gap."""
+    solves = solves_to_gap(result, optimum, gap)
+    if math.isinf(solves):
+        return math.inf
+    return next((row["time"] for row in result.history if row["nfev"] >= solves), result.total_time)
+
+
+def own_seconds_to_gap(result: OptimizeResult, optimum: float, gap: float) -> float:
+    """The part of `seconds_to_gap` spent outside solves, taking their share from the whole run."""
+    seconds = seconds_to_gap(result, optimum, gap)
+    return seconds if math.isinf(seconds) else seconds * max(1 - result.solve_time / result.total_time, 0.0)
+
+
+def settle_optimum(
+    known: float | None, source: OptimumSource, start: float, best: float
+) -> tuple[float, OptimumSource]:
+    """The known optimum, unless there is none or a run beat it by more than rounding."""
+    if known is None or best < known - 1e-8 * abs(start - known) - 1e-13 * abs(known):
+        return best, "best found"
+    return known, source

@@ -1,0 +1,184 @@
+"""Runs several methods with several seeds on one objective."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from aml_enopt.comparison.gaps import GAPS, OptimumSource, relative_gap, settle_optimum
+from aml_enopt.comparison.summary import Comparison
+from aml_enopt.methods.registry import load_method
+from aml_enopt.optimize import minimize
+from aml_enopt.plan import whole_number
+from aml_enopt.result import Callback
+from aml_enopt.stopping import Reason
+
+DETERMINISTIC = ("lbfgsb", "cobyqa", "dfo-ls", "adjoint")
+
+# With any of these, the objective's own optimum belongs to another problem than the one being solved.
+_CHANGE_THE_PROBLEM = ("bounds", "constraints", "scenarios", "weights")
+
+
+def compare(
+    objective: Any,
+    x0: ArrayLike | None = None,
+    *,
+    methods: Sequence[str],
+    seeds: int = 5,
+    max_evaluations: int | None = None,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    gaps: Sequence[float] = GAPS,
+    optimum: float | None = None,
+    stop_at_gap: bool = True,
+    callback: Callback | None = None,
+    **arguments: Any,
+) -> Comparison:
+    """Run each method on the objective, and count the solves that it needs to reach equal gaps.
+
+    Args:
+        objective: As for `minimize`, like `x0`.
+        methods: Their names. One that cannot run on this objective ends up in `skipped`.
+        seeds: The seeds are 0, 1, ... A peer that uses no random numbers runs once.
+        max_evaluations: The budget of each run.
+        options: The settings for each method that needs any, by its name.
+        gaps: The shares of j(start) − j* that may remain.
+        optimum: j*. By default the objective's `optimum().fun`, or else the best value found.
+        stop_at_gap: End a run once it is past the tightest gap, if j* is known beforehand.
+        callback: As for `minimize`. Its argument also has `method` and `seed`.
+        arguments: Further arguments of `minimize`, the same for each run.
+
+    Raises:
+        ValueError: For bad arguments, or if none of the methods can run.
+    """
+    trials = Trials(methods, seeds, options or {}, gaps, stop_at_gap)
+    arguments |= {"x0": x0, "max_evaluations": max_evaluations}
+    if optimum is not None and not math.isfinite(optimum):
+        raise ValueError(f"optimum must be finite, not {optimum}")
+    source: OptimumSource = "adjoint" if optimum is None else "given"
+    if optimum is None:
+        optimum = adjoint_optimum(objective, arguments)
+    return deque(trials.carry_out(objective, arguments, optimum, source, callback), maxlen=1).pop()
+
+
+def adjoint_optimum(objective: Any, arguments: Mapping[str, Any]) -> float | None:
+    """The objective's own optimum, if it has one that holds under these arguments of `minimize`."""
+    changed = any(arguments.get(name) is not None for name in _CHANGE_THE_PROBLEM)
+    if changed or arguments.get("risk", "mean") != "mean" or not hasattr(objective, "optimum"):
+        return None
+    try:
+        found = objective.optimum()
+    except (ValueError, ArithmeticError, RuntimeError):
+        return None  # The runs will meet and report whatever is wrong with the solver.
+    return float(found.fun) if math.isfinite(found.fun) else None
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Which runs to make. A mistake in it is refused before the first of them."""
+
+    methods: Sequence[str]
+    seeds: int
+    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    gaps: Sequence[float] = GAPS
+    stop_at_gap: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.methods, str) or not self.methods or len(set(self.methods)) < len(self.methods):
+            raise ValueError(f"methods must list one or more names, each once, not {self.methods!r}")
+        whole_number("seeds", self.seeds, 1)
+        if len(self.gaps) == 0 or not all(0 < gap < 1 for gap in self.gaps):
+            raise ValueError(f"gaps must list one or more numbers between 0 and 1, not {self.gaps!r}")
+        for name in self.options:
+            if name not in self.methods:
+                raise ValueError(f"There are options for {name!r}, which is not among the methods compared")
+        for name in self.methods:
+            if name != "auto":
+                load_method(name).settings.parse(self.options.get(name))
+
+    @property
+    def order(self) -> list[tuple[str, int]]:
+        """Each method and seed. Going seed by seed leaves a whole table if the work is cut short."""
+        return [
+            (method, seed)
+            for seed in range(int(self.seeds))
+            for method in self.methods
+            if seed == 0 or method not in DETERMINISTIC
+        ]
+
+    def carry_out(
+        self,
+        objective: Any,
+        arguments: Mapping[str, Any],
+        optimum: float | None,
+        source: OptimumSource,
+        callback: Callback | None = None,
+    ) -> Iterator[Comparison]:
+        """Make the runs, and yield the comparison so far after each, once there is one."""
+        runs: dict[str, list[OptimizeResult]] = {}
+        skipped: dict[str, str] = {}
+        start = math.nan
+        for method, seed in self.order:
+            if method in skipped:
+                continue
+            watch = _Watch(
+                method, seed, callback, start, optimum if self.stop_at_gap else None, min(self.gaps)
+            )
+            try:
+                result = minimize(
+                    objective,
+                    method=method,
+                    seed=seed,
+                    options=self.options.get(method),
+                    callback=watch,
+                    **arguments,
+                )
+            except Exception as error:
+                cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+                skipped[method] = cause if seed == 0 else f"From seed {seed} on: {cause}"
+            else:
+                if result.reason == Reason.CALLBACK and watch.arrived:
+                    result.update(reason="gap", message=f"Ended on passing the gap {watch.gap:g}.")
+                if result.improvements:
+                    start = result.improvements[0][1]
+                if result.improvements or method in runs:
+                    runs.setdefault(method, []).append(result)
+                else:
+                    skipped[method] = result.message
+            if runs:
+                best = min(run.fun for own in runs.values() for run in own if run.improvements)
+                yield Comparison(
+                    {name: tuple(own) for name, own in runs.items()},
+                    dict(skipped),
+                    start,
+                    *settle_optimum(optimum, source, start, best),
+                    tuple(sorted(self.gaps, reverse=True)),
+                )
+        if not runs:
+            raise ValueError(f"None of the methods can run. {next(iter(skipped.values()))}")
+
+
+@dataclass
+class _Watch:
+    """The callback of one run, which ends it past the gap. The method learns nothing of the optimum."""
+
+    method: str
+    seed: int
+    callback: Callback | None
+    start: float
+    optimum: float | None
+    gap: float
+    arrived: bool = False
+
+    def __call__(self, so_far: OptimizeResult) -> Any:
+        so_far.update(method=self.method, seed=self.seed)
+        answer = None if self.callback is None else self.callback(so_far)
+        if math.isnan(self.start):
+            # Until a first run has told j(start), a lower value stands in. That never ends a run early.
+            self.start = so_far.fun
+        if self.optimum is not None and not math.isnan(so_far.fun):
+            self.arrived = relative_gap(so_far.fun, self.start, self.optimum) <= self.gap
+        return self.arrived or answer

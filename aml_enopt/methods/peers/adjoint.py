@@ -1,0 +1,31 @@
+"""L-BFGS-B on the objective's own adjoint. A gradient counts as two solves, forward and backward."""
+
+import numpy as np
+
+from aml_enopt.arrays import Array
+from aml_enopt.evaluation.evaluator import Point
+from aml_enopt.methods.base import Method, Run
+from aml_enopt.methods.peers.quasi_newton import QuasiNewtonSettings, descend
+from aml_enopt.methods.peers.scaled import ScaledObjective
+from aml_enopt.stopping import Stop
+
+
+def adjoint(run: Run, settings: QuasiNewtonSettings) -> Stop:
+    evaluator = run.evaluator
+    if not evaluator.offers_gradient:
+        raise ValueError("The method 'adjoint' needs an objective with an adjoint (value_and_gradient)")
+    objective = ScaledObjective(run, "adjoint")
+
+    def gradient(z: Array, point: Point) -> Array:
+        (backward,) = objective.assess(z[None], "gradient")
+        if backward.failed:
+            raise evaluator.failure("The adjoint solve failed")
+        values = np.array([solve.value for solve in backward.solves])
+        shares = evaluator.risk.sensitivities(values, evaluator.sample.weights)
+        combined = shares @ np.array([solve.output for solve in backward.solves])
+        return combined[evaluator.space.free] * objective.scale
+
+    return descend(objective, gradient, settings)
+
+
+METHOD = Method(QuasiNewtonSettings, adjoint)

@@ -1,0 +1,56 @@
+"""Hansen's CMA-ES from the `cma` package, each generation as one batch of solves."""
+
+import math
+import warnings
+
+import numpy as np
+from pydantic import Field
+
+from aml_enopt.methods.base import Method, Run
+from aml_enopt.methods.peers.scaled import PeerSettings, ScaledObjective, import_extra
+from aml_enopt.stopping import Stop
+
+_CONVERGED = {"tolx", "tolfun", "tolfunhist", "tolflatfitness"}
+
+
+class CmaSettings(PeerSettings):
+    sigma: float = Field(0.2, gt=0, description="First step size, as a share of the controls' scale")
+    population: int | None = Field(None, ge=4, description="Solves a generation; 4 + 3 ln(n) by default")
+    tolerance: float = Field(1e-7, gt=0, description="Last step size")
+
+
+def cma_es(run: Run, settings: CmaSettings) -> Stop:
+    objective = ScaledObjective(run, "cma-es")
+    size = objective.start.size
+    # The package does not work in one dimension, so a single control gets an idle partner.
+    idle = int(size == 1)
+    population = settings.population or 4 + int(3 * math.log(size + idle))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="cma")
+        strategy = import_extra("cma", "cma-es").CMAEvolutionStrategy(
+            np.zeros(size + idle),
+            objective.first_radius(settings.sigma),
+            {
+                "bounds": [[*objective.lower, *[-1.0] * idle], [*objective.upper, *[1.0] * idle]],
+                "popsize": max(population, run.width),
+                "randn": lambda *shape: run.rng.standard_normal(shape),
+                "seed": math.nan,  # Any other seed would reset NumPy's global generator.
+                "tolx": settings.tolerance,
+                "tolfun": 1e-13,
+                "tolfunhist": 1e-14,
+                "tolfacupx": math.inf,
+                "maxiter": math.inf,
+                "signals_filename": "",
+                "verbose": -9,
+            },
+        )
+        unit = abs(objective.begin().value) or 1.0
+        while not (reasons := strategy.stop()):
+            generation = strategy.ask()
+            strategy.tell(generation, list(objective.values(np.array(generation)[:, :size]) / unit))
+            objective.report()
+    converged = not _CONVERGED.isdisjoint(reasons)
+    return objective.verdict(converged, f"CMA-ES stopped on its criterion {', '.join(reasons)}.")
+
+
+METHOD = Method(CmaSettings, cma_es)

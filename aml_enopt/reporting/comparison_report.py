@@ -1,0 +1,104 @@
+"""The report of a comparison."""
+
+import math
+from pathlib import Path
+
+from aml_enopt.comparison import Comparison
+from aml_enopt.reporting import sections
+from aml_enopt.reporting.comparison_tables import SURROGATES, comparison_tables
+from aml_enopt.reporting.documents import Analysis, ComparisonDocument
+from aml_enopt.reporting.figures.canvas import method_colour
+from aml_enopt.reporting.figures.controls import Curve
+from aml_enopt.reporting.figures.progress import compared_progress
+from aml_enopt.reporting.page import Page, Picture, Section
+from aml_enopt.reporting.snapshots import Snapshots
+from aml_enopt.reporting.wording import Table, count, duration, number, plural, small
+
+
+def write_comparison_report(
+    document: ComparisonDocument, analysis: Analysis, snapshots: Snapshots | None, folder: Path
+) -> Path:
+    comparison, problem, best = document.comparison(), document.problem, document.best()
+    typical = {method: document.typical(method) for method in document.runs}
+    curves = [Curve(method, run.x, method_colour(method)) for method, run in typical.items()]
+    progress = Picture(
+        "gap",
+        compared_progress(comparison),
+        "Lines are medians over the seeds, and bands run from the best seed to the worst. "
+        "A gap too small for the axis is drawn at its foot.",
+    )
+    histories = [
+        sections.history_picture(run, f"history-{method}", f"{method}, seed {run.seed}. ")
+        for method, run in typical.items()
+        if method in SURROGATES
+    ]
+    labelled = [(f"{method}, seed {run.seed}, ", run) for method, own in document.runs.items() for run in own]
+    whose = f"the best control of all, from {best.method} with seed {best.seed}"
+    parts = [
+        Section("Comparison", [progress, *comparison_tables(document)]),
+        Section(
+            "Controls",
+            [
+                sections.controls_picture(
+                    problem, curves, analysis, "Each method's control in its median run."
+                )
+            ],
+        ),
+        Section("State", [sections.states_picture(snapshots, problem, whose)]),
+        sections.scenario_section(best, problem, analysis),
+        Section("Steps", histories),
+        Section("Failures", [sections.failure_table(labelled)]),
+        Section("Runs", [_runs(document), *sections.own_work(analysis)]),
+        sections.problem_section(problem),
+    ]
+    status, tone = (plural(len(labelled), "run"), "good") if document.complete else ("unfinished", "plain")
+    lead = "The solves and the time that each method needs to come equally close to the optimum."
+    page = Page(f"Methods compared on {problem.name}", status, tone, lead, _leaders(comparison), parts)
+    return page.write(folder / "report.html")
+
+
+def _leaders(comparison: Comparison) -> list[tuple[str, str]]:
+    lines = []
+    for gap in comparison.gaps:
+        solves = {method: comparison.solves(method, gap).median for method in comparison.runs}
+        least = min(solves.values())
+        names = ", ".join(method for method, needed in solves.items() if needed == least)
+        leader = f"{names}: {count(least)}" if math.isfinite(least) else "none got there"
+        lines.append((f"Fewest solves to gap {small(gap)}", leader))
+    for gap in reversed(comparison.gaps):
+        seconds, method = min((comparison.seconds(method, gap).median, method) for method in comparison.runs)
+        if math.isfinite(seconds):
+            return [*lines, (f"Least time to gap {small(gap)}", f"{method}: {duration(seconds)}")]
+    return lines
+
+
+def _runs(document: ComparisonDocument) -> Table:
+    rows = [
+        [
+            *(method, str(run.seed), run.reason, number(run.fun)),
+            *map(str, (run.nfev, run.surrogate_evaluations, run.nit, run.inner_iterations)),
+            duration(run.training_time or math.nan),
+            duration(run.total_time),
+        ]
+        for method, own in document.runs.items()
+        for run in own
+    ]
+    header = [
+        "method",
+        "seed",
+        "end",
+        "best j",
+        "solves",
+        "surrogate",
+        "outer",
+        "inner",
+        "training",
+        "in all",
+    ]
+    notes = ['"surrogate" counts evaluations of the surrogate; "outer" and "inner" count iterations.']
+    notes += [
+        f"Options of {method}: {', '.join(f'{key} = {value}' for key, value in options.items())}."
+        for method, options in document.options.items()
+        if options
+    ]
+    return Table(header, rows, notes=notes, text_columns=(0, 2))

@@ -1,0 +1,240 @@
+"""The JSON files of an output folder. docs/command-line.md describes them for others."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from scipy.optimize import OptimizeResult
+
+from aml_enopt.comparison import Comparison
+from aml_enopt.comparison.gaps import OptimumSource
+from aml_enopt.reporting.files import write_whole
+from aml_enopt.result import Result
+
+FORMAT_VERSION = 1
+
+Value = Annotated[float, BeforeValidator(lambda given: math.nan if given is None else given)]
+"""A number that may be missing: NaN in memory, and null in the file."""
+
+
+class Part(BaseModel):
+    """Unknown keys are passed over, so a later version can add some without a new format."""
+
+    model_config = ConfigDict(frozen=True, extra="ignore")
+
+
+class ProblemFacts(Part):
+    """What a report says of a problem, and what it takes to load it again.
+
+    `source` is a built-in's name or an absolute path, and `overrides` are the texts after --set.
+    `stored_file` is the folder's own copy, to be loaded with `stored_overrides`.
+    """
+
+    name: str
+    description: str = ""
+    warnings: list[str] = []
+    source: str | None = None
+    overrides: list[str] = []
+    stored_file: str | None = None
+    stored_overrides: list[str] = []
+    fingerprint: str | None = None
+    runs_command: bool = False
+    times: list[float] | None = None
+    control_names: list[str] | None = None
+    start: list[float] | None = None
+    lower: list[Value] | None = None
+    upper: list[Value] | None = None
+    exact_control: list[float] | None = None
+    weights: list[float] | None = None
+
+
+class IterationRow(Part):
+    iteration: int
+    nfev: int
+    time: float
+    value: Value
+    surrogate_value: float | None = None
+    radius: float | None = None
+    ratio: float | None = None
+    accepted: bool | None = None
+    remaining_decrease: float | None = None
+    inner_iterations: int = 0
+    surrogate_evaluations: int = 0
+    training_time: float = 0.0
+    training_loss: float | None = None
+    validation_loss: float | None = None
+    network_used: bool = False
+
+
+class Failure(Part):
+    index: int
+    cause: str
+
+
+class Outcome(Part):
+    """The result of `minimize`."""
+
+    method: str
+    seed: int
+    success: bool
+    reason: str
+    message: str
+    fun: Value
+    nfev: int
+    nit: int
+    remaining_decrease: float | None
+    inner_iterations: int
+    surrogate_evaluations: int
+    training_time: float
+    solve_time: float
+    total_time: float
+    x: list[float]
+    scenario_values: list[float] | None = None
+    improvements: list[tuple[int, float]]
+    failures: list[Failure]
+    history: list[IterationRow]
+    values: list[Value]
+
+    @classmethod
+    def of(cls, result: OptimizeResult, **more: Any) -> Self:
+        return cls.model_validate(strict(dict(result)) | more)
+
+    def as_result(self) -> OptimizeResult:
+        return Result(self.model_dump(include=set(Outcome.model_fields)))
+
+
+class Document(Part):
+    """A whole file."""
+
+    FILE: ClassVar[str]
+
+    format_version: int = FORMAT_VERSION
+
+    def write(self, folder: Path) -> None:
+        """Write strict JSON, one key a line."""
+        content = {"format_version": self.format_version} | strict(self.model_dump())
+        lines = (
+            f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items()
+        )
+        write_whole(folder / self.FILE, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        path = folder / cls.FILE
+        try:
+            content = json.loads(path.read_bytes())
+        except (ValueError, RecursionError) as error:
+            raise DamagedFile(f"{path} is damaged: {error}") from None
+        return cls.parse(content, path)
+
+    @classmethod
+    def parse(cls, content: Any, place: object) -> Self:
+        version = content.get("format_version") if isinstance(content, dict) else None
+        if not isinstance(version, int):
+            raise DamagedFile(f"{place} has no format_version, so aml-enopt did not write it")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{place} has the newer format {version}, and this version reads up to "
+                f"{FORMAT_VERSION}. Upgrade aml-enopt."
+            )
+        try:
+            return cls.model_validate(content)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise DamagedFile(
+                f"{place} is damaged: {'.'.join(map(str, first['loc']))}: {first['msg']}"
+            ) from None
+
+
+class DamagedFile(ValueError):
+    """A file of an output folder cannot be understood."""
+
+
+class Description(Document):
+    """What the command line keeps with a run's record."""
+
+    problem: ProblemFacts
+
+
+class RunDocument(Document, Outcome):
+    FILE = "result.json"
+
+    version: str
+    max_evaluations: int | None
+    risk: str
+    options: dict[str, Any]
+    problem: ProblemFacts
+
+
+class ComparisonDocument(Document):
+    FILE = "comparison.json"
+
+    version: str
+    complete: bool
+    max_evaluations: int
+    risk: str
+    stop_at_gap: bool
+    options: dict[str, dict[str, Any]]
+    gaps: list[float]
+    start: float
+    optimum: float
+    optimum_source: OptimumSource
+    skipped: dict[str, str]
+    problem: ProblemFacts
+    runs: dict[str, list[Outcome]]
+
+    def comparison(self) -> Comparison:
+        runs = {method: [run.as_result() for run in own] for method, own in self.runs.items()}
+        return Comparison(runs, self.skipped, self.start, self.optimum, self.optimum_source, tuple(self.gaps))
+
+    def best(self) -> Outcome:
+        """The run that got lowest."""
+        return min(
+            (run for own in self.runs.values() for run in own if run.improvements), key=lambda r: r.fun
+        )
+
+    def typical(self, method: str) -> Outcome:
+        """The run of a method that ended at the median value."""
+        ranked = sorted(self.runs[method], key=lambda run: run.fun if run.improvements else math.inf)
+        return ranked[(len(ranked) - 1) // 2]
+
+
+class Optimum(Part):
+    fun: float
+    x: list[float]
+
+
+class Robustness(Part):
+    """j of the robust and of the nominal control, in the run's own scenarios and in fresh ones."""
+
+    nominal_control: list[float]
+    own_nominal: list[Value]
+    fresh_robust: list[Value]
+    fresh_nominal: list[Value]
+
+
+class Analysis(Document):
+    """What a report needs further solves for. It holds for the control `x`, and is kept for redrawing."""
+
+    FILE = "analysis.json"
+
+    x: list[float]
+    solves: int = 0
+    optimum: Optimum | None = None
+    robustness: Robustness | None = None
+    notes: list[str] = []
+
+
+def strict(thing: Any) -> Any:
+    """Plain JSON data, with null for NaN and infinity."""
+    if isinstance(thing, np.ndarray | np.generic):
+        thing = thing.tolist()
+    if isinstance(thing, Mapping):
+        return {key: strict(value) for key, value in thing.items()}
+    if isinstance(thing, list | tuple):
+        return [strict(member) for member in thing]
+    return None if isinstance(thing, float) and not math.isfinite(thing) else thing

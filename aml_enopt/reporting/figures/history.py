@@ -1,0 +1,83 @@
+"""The trust region and the training, iteration by iteration."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from aml_enopt.reporting.documents import IterationRow
+from aml_enopt.reporting.figures.canvas import (
+    BLUE,
+    GREEN,
+    INK,
+    ORANGE,
+    PALE,
+    RED,
+    legend_below,
+    panels,
+    rendered,
+)
+
+Rows = Sequence[IterationRow]
+
+_RATIO_RANGE = (-1.0, 2.5)
+
+
+def history_panels(rows: Rows) -> list[Callable[[Axes, Rows], None]]:
+    """The panels for which a run has data."""
+    needs = {"radius": _radius, "ratio": _ratio, "training_loss": _losses}
+    return [draw for name, draw in needs.items() if any(getattr(row, name) is not None for row in rows)]
+
+
+@rendered
+def history(rows: Rows) -> Figure:
+    drawers = history_panels(rows)
+    figure, axes = panels(len(drawers), 3, 2.7)
+    used = [(row.iteration - 0.5, 1.0) for row in rows if row.network_used]
+    for panel, draw in zip(axes, drawers, strict=True):
+        draw(panel, rows)
+        if used:
+            shade = {"color": GREEN, "alpha": 0.11, "linewidth": 0, "antialiased": False}
+            panel.broken_barh(
+                used, (0, 1), transform=panel.get_xaxis_transform(), label="network used", **shade
+            )
+        panel.set(xlabel="iteration", xlim=(0.5, len(rows) + 0.5))
+        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    legend_below(figure)
+    return figure
+
+
+def _column(rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([row.iteration for row in rows]), np.array([getattr(row, name) for row in rows], float)
+
+
+def _steps(panel: Axes, rows: Rows, heights: np.ndarray) -> None:
+    iterations, accepted = _column(rows, "accepted")
+    size = 4.5 if len(rows) < 60 else 2.5
+    for chosen, style, colour, label in (
+        (accepted != 0, "o", BLUE, "step accepted"),
+        (accepted == 0, "x", RED, "step rejected"),
+    ):
+        if chosen.any():
+            panel.plot(iterations[chosen], heights[chosen], style, color=colour, markersize=size, label=label)
+
+
+def _radius(panel: Axes, rows: Rows) -> None:
+    iterations, radii = _column(rows, "radius")
+    panel.plot(iterations, radii, color=PALE, linewidth=1)
+    _steps(panel, rows, radii)
+    panel.set(title="Trust radius", yscale="log")
+
+
+def _ratio(panel: Axes, rows: Rows) -> None:
+    panel.axhline(1, color=INK, linewidth=0.8, linestyle="--")
+    _steps(panel, rows, np.clip(_column(rows, "ratio")[1], *_RATIO_RANGE))
+    panel.set(title="True over predicted decrease", ylim=np.add(_RATIO_RANGE, (-0.15, 0.15)))
+
+
+def _losses(panel: Axes, rows: Rows) -> None:
+    for name, colour in (("training", GREEN), ("validation", ORANGE)):
+        panel.plot(*_column(rows, f"{name}_loss"), ".-", color=colour, linewidth=1, label=f"{name} loss")
+    panel.set(title="Loss of the network", yscale="log")

@@ -1,0 +1,104 @@
+"""How fast runs closed the gap."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.optimize import OptimizeResult
+
+from aml_enopt.arrays import Array
+from aml_enopt.comparison import Comparison
+from aml_enopt.comparison.gaps import GAPS, relative_gap
+from aml_enopt.reporting.documents import Outcome
+from aml_enopt.reporting.figures.canvas import (
+    BLUE,
+    INK,
+    ORANGE,
+    PALE,
+    RED,
+    legend_below,
+    method_colour,
+    panels,
+    rendered,
+)
+
+_LEAST_GAP = 1e-12
+
+
+@rendered
+def run_progress(run: Outcome, optimum: float, known: bool) -> Figure:
+    """The value of each solve, and the gap to an `optimum` that is `known` or only the best found."""
+    figure, (left, right) = panels(2, 2, 3.3)
+    counts, best = np.array([*run.improvements, (run.nfev, run.fun)]).T
+    start, solves, values = best[0], np.arange(1, len(run.values) + 1), np.array(run.values)
+    left.plot(solves, values, ".", color=PALE, markersize=5 if run.nfev < 500 else 2, label="a solve")
+    left.step(counts, best, where="post", color=BLUE, label="best so far")
+    if known:
+        left.axhline(optimum, color=INK, linestyle="--", linewidth=1, label="optimum")
+    if run.failures:
+        failed = [failure.index + 1 for failure in run.failures]
+        at_top = left.get_xaxis_transform()
+        left.plot(failed, [0.98] * len(failed), "|", color=RED, transform=at_top, label="failed solve")
+    if start > optimum:
+        # A few wild probes must not flatten the decrease.
+        span = start - optimum
+        left.set_ylim(
+            max(np.nanmin(values, initial=optimum), optimum - span) - 0.06 * span, start + 0.3 * span
+        )
+    left.set(title="Objective", xlabel="solves", ylabel="j")
+
+    gaps = np.array([relative_gap(value, start, optimum) for value in best])
+    estimates = [(row.nfev, row.remaining_decrease) for row in run.history if row.remaining_decrease]
+    least = np.min(gaps[gaps > 0], initial=1e-2)
+    floor = max(least / 3, _LEAST_GAP)
+    right.step(counts, np.maximum(gaps, floor), where="post", color=BLUE)
+    if estimates and start > optimum:
+        at, decrease = np.array(estimates).T
+        shares = np.maximum(decrease / (start - optimum), _LEAST_GAP)
+        right.plot(at, shares, "o", color=ORANGE, markersize=3.5, label="the method's estimate")
+    right.set(title="Gap" if known else "Gap to the best value found", xlabel="solves", yscale="log")
+    for axes in (left, right):
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    legend_below(figure)
+    return figure
+
+
+@rendered
+def compared_progress(comparison: Comparison) -> Figure:
+    """The median gap of each method against solves and against time, in a band from least to most."""
+    figure, (left, right) = panels(2, 2, 3.9)
+    floor = min(*comparison.gaps, *GAPS) / 30
+    for method, runs in comparison.runs.items():
+        started = [run for run in runs if run.improvements]
+        by_solves = [np.array([*run.improvements, (run.nfev, run.fun)]) for run in started]
+        _band(left, comparison, method, by_solves, floor)
+        _band(right, comparison, method, [_over_time(run) for run in started], floor)
+    for axes, unit in ((left, "solves"), (right, "seconds")):
+        for gap in comparison.gaps:
+            axes.axhline(gap, color=PALE, linewidth=0.9, linestyle=":", zorder=1)
+        axes.set(xscale="log", yscale="log", xlabel=unit, ylim=(floor / 1.5, 2))
+    left.set(title="Gap against solves", ylabel="gap")
+    right.set(title="Gap against wall time")
+    legend_below(figure)
+    return figure
+
+
+def _over_time(run: OptimizeResult) -> Array:
+    """The best value at the end of each iteration."""
+    counts, best = np.array(run.improvements).T
+    ends = [(row["time"], row["nfev"]) for row in run.history] + [(run.total_time, run.nfev)]
+    curve = [(time, best[max(np.searchsorted(counts, nfev, "right") - 1, 0)]) for time, nfev in ends]
+    return np.array([(curve[0][0] / 2, best[0]), *curve])
+
+
+def _band(axes: Axes, comparison: Comparison, method: str, curves: list[Array], floor: float) -> None:
+    """Each curve has rows of effort and best value, and keeps its last value once it has ended."""
+    efforts = np.unique(np.concatenate([curve[:, 0] for curve in curves]))
+    rows = []
+    for curve in curves:
+        gaps = [relative_gap(value, comparison.start, comparison.optimum) for value in curve[:, 1]]
+        rows.append(np.maximum([1.0, *gaps], floor)[np.searchsorted(curve[:, 0], efforts, "right")])
+    colour, middle = method_colour(method), np.median(rows, axis=0)
+    axes.fill_between(efforts, np.min(rows, 0), np.max(rows, 0), step="post", color=colour, alpha=0.16, lw=0)
+    axes.step(efforts, middle, where="post", color=colour, label=method)
+    axes.plot(efforts[-1], middle[-1], "o", color=colour, markersize=4)

@@ -1,0 +1,115 @@
+"""The report of one run."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+
+from aml_enopt.comparison.gaps import GAPS, relative_gap, seconds_to_gap, settle_optimum, solves_to_gap
+from aml_enopt.reporting import sections
+from aml_enopt.reporting.comparison_tables import optimum_sentence
+from aml_enopt.reporting.documents import Analysis, IterationRow, RunDocument
+from aml_enopt.reporting.figures.canvas import BLUE, ORANGE
+from aml_enopt.reporting.figures.controls import Curve
+from aml_enopt.reporting.figures.progress import run_progress
+from aml_enopt.reporting.files import write_csv
+from aml_enopt.reporting.page import Page, Picture, Section
+from aml_enopt.reporting.snapshots import Snapshots
+from aml_enopt.reporting.wording import Table, count, duration, number, small
+
+
+def write_run_csvs(run: RunDocument, folder: Path) -> None:
+    causes = {failure.index: failure.cause for failure in run.failures}
+    evaluations = ([index + 1, value, causes.get(index)] for index, value in enumerate(run.values))
+    write_csv(folder / "evaluations.csv", ["solve", "value", "failure"], evaluations)
+    iterations = (list(row.model_dump().values()) for row in run.history)
+    write_csv(folder / "iterations.csv", list(IterationRow.model_fields), iterations)
+
+
+def headlines(run: RunDocument, analysis: Analysis | None) -> list[tuple[str, str]]:
+    """The few figures that sum a run up."""
+    failed = f" ({len(run.failures)} failed)" if run.failures else ""
+    lines = [("Best j" if run.risk == "mean" else f"Best {run.risk} of j", number(run.fun))]
+    lines.append(("Solves", f"{run.nfev}{failed}"))
+    if run.improvements and analysis is not None:
+        optimum, source = _optimum(run, analysis)
+        if source == "adjoint":
+            lines.append(("Gap", small(relative_gap(run.fun, run.improvements[0][1], optimum))))
+    if run.remaining_decrease is not None:
+        lines.append(("Estimated decrease left", number(run.remaining_decrease, 2)))
+    return [*lines, ("Wall time", duration(run.total_time))]
+
+
+def write_run_report(run: RunDocument, analysis: Analysis, snapshots: Snapshots | None, folder: Path) -> Path:
+    tone = "good" if run.success else "bad" if run.reason in ("failed", "infeasible") else "plain"
+    parts = [
+        _progress(run, analysis),
+        _controls(run, analysis),
+        Section("State", [sections.states_picture(snapshots, run.problem, "the best control")]),
+        sections.scenario_section(run, run.problem, analysis),
+        Section("Steps", [sections.history_picture(run, "history")]),
+        Section("Failures", [sections.failure_table([("", run)])]),
+        Section("Run", [_particulars(run), *sections.own_work(analysis)]),
+        sections.problem_section(run.problem),
+    ]
+    status = {"budget": "budget used", "iterations": "iteration limit", "interrupted": "unfinished"}
+    title = f"{run.problem.name} with {run.method}"
+    page = Page(title, status.get(run.reason, run.reason), tone, run.message, headlines(run, analysis), parts)
+    return page.write(folder / "report.html")
+
+
+def _optimum(run: RunDocument, analysis: Analysis) -> tuple[float, str]:
+    known = None if analysis.optimum is None else analysis.optimum.fun
+    return settle_optimum(known, "adjoint", run.improvements[0][1], run.fun)
+
+
+def _progress(run: RunDocument, analysis: Analysis) -> Section:
+    if not run.improvements:
+        return Section("Progress", ["No control has a value yet, so there is nothing to draw."])
+    optimum, source = _optimum(run, analysis)
+    caption = (
+        f"The gap is (best j - j*) / (j(start) - j*), with j(start) = {number(run.improvements[0][1])}. "
+        f"{optimum_sentence(optimum, source, run.risk)} Solves far above the start lie outside the left panel."
+    )
+    if any(row.remaining_decrease for row in run.history):
+        caption += " The estimate is the decrease that the method thought was left, in the units of the gap."
+    picture = Picture("gap", run_progress(run, optimum, source == "adjoint"), caption)
+    if source != "adjoint":
+        return Section("Progress", [picture])
+    result = run.as_result()
+    rows = [
+        ["solves", *(count(solves_to_gap(result, optimum, gap)) for gap in GAPS)],
+        ["wall time", *(duration(seconds_to_gap(result, optimum, gap)) for gap in GAPS)],
+    ]
+    return Section("Progress", [picture, Table(["to reach", *(f"gap {small(gap)}" for gap in GAPS)], rows)])
+
+
+def _controls(run: RunDocument, analysis: Analysis) -> Section:
+    if not run.improvements:
+        return Section("Controls", [])
+    curves = [Curve("found", run.x, BLUE)]
+    if analysis.robustness is not None:
+        curves.append(Curve("nominal control", analysis.robustness.nominal_control, ORANGE))
+    caption = "The best control found; control.csv has its values."
+    exact = run.problem.exact_control
+    if exact and (size := math.hypot(*exact)):
+        distance = np.linalg.norm(np.subtract(run.x, exact)) / size
+        caption += f" Its values differ from the exact ones by {distance:.2%} in the Euclidean norm."
+    return Section("Controls", [sections.controls_picture(run.problem, curves, analysis, caption)])
+
+
+def _particulars(run: RunDocument) -> Table:
+    options = ", ".join(f"{key} = {json.dumps(value)}" for key, value in run.options.items())
+    rows = [
+        ["Method and seed", f"{run.method}, {run.seed}"],
+        ["Options", options or "the defaults"],
+        ["Budget", "none" if run.max_evaluations is None else f"{run.max_evaluations} solves"],
+        ["Outer and inner iterations", f"{run.nit}, {run.inner_iterations}"],
+        ["Full-order and surrogate evaluations", f"{run.nfev}, {run.surrogate_evaluations}"],
+        ["Time in solves", duration(run.solve_time)],
+        ["The method's own time", duration(max(run.total_time - run.solve_time, 0.0))],
+    ]
+    if run.training_time:
+        rows.append(["Training, as part of that", duration(run.training_time)])
+    return Table(["item", "value"], rows, text_columns=(0, 1))

@@ -1,0 +1,142 @@
+"""The parts that the pages of a run and of a comparison share."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from aml_enopt.reporting.documents import Analysis, Outcome, ProblemFacts, Robustness
+from aml_enopt.reporting.figures import controls, fields, history, scenarios
+from aml_enopt.reporting.page import Block, Notice, Picture, Section, Verbatim
+from aml_enopt.reporting.snapshots import Snapshots
+from aml_enopt.reporting.wording import Table, duration, number, plural
+from aml_enopt.scenarios.risk import CVaR, MeanStd, Risk, risk_value
+
+_MOST_CAUSES = 20
+_LONGEST_CAUSE = 1500
+
+
+def controls_picture(
+    problem: ProblemFacts, found: Sequence[controls.Curve], analysis: Analysis, caption: str
+) -> Picture:
+    optimum = analysis.optimum and analysis.optimum.x
+    if optimum and problem.exact_control:
+        caption += " The exact control solves the undiscretised problem, so even the discrete optimum differs from it."
+    if problem.times and len(problem.control_names or ()) > controls.MOST_CONTROLS:
+        caption += f" Only the first {controls.MOST_CONTROLS} controls are shown."
+    return Picture("controls", controls.controls(problem, found, optimum), caption)
+
+
+def states_picture(snapshots: Snapshots | None, problem: ProblemFacts, whose: str) -> Picture | None:
+    if snapshots is None:
+        return None
+    caption = f"The state under {whose}{', in the nominal scenario' if problem.weights else ''}."
+    if snapshots.reference is not None:
+        caption += (
+            " Its difference from the exact state holds the errors of both the optimiser and the grid."
+            if snapshots.exact
+            else " The optimal state is that of the discrete optimum, so the last difference is the optimiser's."
+        )
+    return Picture("states", fields.states(snapshots), caption)
+
+
+def history_picture(run: Outcome, name: str, opening: str = "") -> Picture | None:
+    if not history.history_panels(run.history):
+        return None
+    caption = opening
+    if any(row.ratio is not None for row in run.history):
+        used = sum(row.network_used for row in run.history)
+        trained = f", and training took {duration(run.training_time)}" if run.training_time else ""
+        caption += (
+            f"The network was used in {used} of {plural(run.nit, 'iteration')}{trained}. "
+            "A ratio near 1 means that the surrogate foresaw the step's decrease; outliers are drawn at the edge."
+        )
+    return Picture(name, history.history(run.history), caption)
+
+
+def scenario_section(run: Outcome, problem: ProblemFacts, analysis: Analysis) -> Section:
+    if run.scenario_values is None:
+        return Section("Scenarios", [])
+    robustness = analysis.robustness
+    weights = problem.weights or [1.0] * len(run.scenario_values)
+    rows = [_statistics("robust", "the run's", run.scenario_values, weights)]
+    caption = f"j in each of the run's {plural(len(run.scenario_values), 'scenario')}."
+    notes = ["CVaR 0.9 is the mean of the worst tenth."]
+    if robustness is not None:
+        even = [1.0] * len(robustness.fresh_robust)
+        rows += [
+            _statistics("nominal", "the run's", robustness.own_nominal, weights),
+            _statistics("robust", "fresh", robustness.fresh_robust, even),
+            _statistics("nominal", "fresh", robustness.fresh_nominal, even),
+        ]
+        caption += " The robust control is the one found. The nominal one is the optimum with no uncertainty."
+        notes.append(
+            f"The {len(even)} fresh scenarios are new draws from the problem's distributions and lists. "
+            "Their solves, and the nominal control's, are the report's own and not in any run's count."
+        )
+    header = ["control", "scenarios", "mean", "standard deviation", "CVaR 0.9", "worst", "failed"]
+    blocks: list[Block | None] = [
+        None if robustness is None else robustness_sentence(robustness),
+        Picture("scenarios", scenarios.spread(run.scenario_values, robustness), caption),
+        Table(header, rows, notes=notes, text_columns=(0, 1)),
+    ]
+    return Section("Scenarios", blocks)
+
+
+def robustness_sentence(robustness: Robustness) -> str:
+    gains = np.subtract(robustness.fresh_nominal, robustness.fresh_robust)
+    gains = gains[np.isfinite(gains)]
+    if gains.size < 2:
+        return "The solves in the fresh scenarios failed."
+    error = gains.std(ddof=1) / np.sqrt(gains.size)
+    return (
+        f"On {gains.size} fresh scenarios the robust control's j is {abs(gains.mean()):.3g} "
+        f"{'lower' if gains.mean() >= 0 else 'higher'} on average than the nominal control's "
+        f"(standard error {error:.2g}), and it is the better one in {np.sum(gains > 0)} of them."
+    )
+
+
+def _statistics(control: str, which: str, given: Sequence[float], weights: Sequence[float]) -> list[str]:
+    solved = np.isfinite(given)
+    values, shares = np.array(given)[solved], np.array(weights)[solved]
+
+    def measure(risk: Risk) -> float:
+        return risk_value(risk, values, shares / shares.sum()) if solved.any() else np.nan
+
+    mean = measure(MeanStd(0))
+    figures = (mean, measure(MeanStd(1)) - mean, measure(CVaR(0.9)), values.max(initial=-np.inf))
+    return [control, which, *(number(figure, 5) for figure in figures), str(np.sum(~solved))]
+
+
+def failure_table(runs: Iterable[tuple[str, Outcome]]) -> Table | None:
+    """The causes of failed solves, the commonest first. Each run comes with the label of its solves."""
+    places: dict[str, list[str]] = {}
+    for label, run in runs:
+        for failure in run.failures:
+            places.setdefault(failure.cause, []).append(f"{label}solve {failure.index + 1}")
+    if not places:
+        return None
+    ranked = sorted(places.items(), key=lambda item: -len(item[1]))
+    rows = [[str(len(where)), where[0], cause[:_LONGEST_CAUSE]] for cause, where in ranked[:_MOST_CAUSES]]
+    notes = [
+        f"{plural(sum(map(len, places.values())), 'solve')} failed. A failed solve counts like any other."
+    ]
+    if len(ranked) > _MOST_CAUSES:
+        notes.append(f"The JSON file has {plural(len(ranked) - _MOST_CAUSES, 'more cause')}.")
+    return Table(["count", "first at", "cause"], rows, notes=notes, text_columns=(1, 2))
+
+
+def problem_section(problem: ProblemFacts) -> Section:
+    changes = f"Changed with --set: {', '.join(problem.overrides)}." if problem.overrides else None
+    description = Verbatim(problem.description) if problem.description else None
+    return Section("Problem", [*map(Notice, problem.warnings), changes, description])
+
+
+def own_work(analysis: Analysis) -> list[Block]:
+    """What the report solved for itself, and what it had to leave out."""
+    blocks: list[Block] = list(map(Notice, analysis.notes))
+    if analysis.solves:
+        blocks.append(
+            f"This report took {plural(analysis.solves, 'solve')} of its own, for the optimum and the figures, "
+            "with a gradient counted as two. No method saw them, and they are in no run's count."
+        )
+    return blocks
