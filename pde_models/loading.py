@@ -8,8 +8,9 @@ from typing import Any
 from pde_models import limits
 from pde_models.building import Definition, build_problem
 from pde_models.errors import ProblemError, blame
+from pde_models.reading.description import KEYS
 from pde_models.reading.source import Source
-from pde_models.reading.tables import apply_overrides, plain, require_text, suggestion
+from pde_models.reading.tables import apply_overrides, check_keys, plain, require_text, suggestion
 from pde_models.reading.text import decode, parse_toml, read_bytes
 from pde_models.reading.uncertainty import read_uncertainty
 from pde_models.uncertain import UncertainProblem
@@ -93,5 +94,6 @@ def _mesh_content(table: Mapping[str, Any], folder: Path) -> bytes | None:
 
 
 def _build(definition: Definition) -> Any:
+    check_keys(definition.table, "", *KEYS[""])
     uncertainty = read_uncertainty(definition.table)
     return UncertainProblem(definition, uncertainty) if uncertainty else build_problem(definition)

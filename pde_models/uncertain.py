@@ -20,7 +20,8 @@ from pde_models.reading.tables import check_keys
 from pde_models.reading.uncertainty import Distribution, Scenario, Uncertainty
 from pde_models.solving.optimum import find_optimum
 
-_KEPT_NODAL_VALUES = 50_000_000  # nodes × times, over all the scenarios that stay assembled
+_KEPT_BYTES = 1_000_000_000  # for the scenarios that stay assembled
+_MATRIX_BYTES_FOR_A_NODE = 1_200
 _KEPT_FRESH_SCENARIOS = 256
 
 
@@ -42,7 +43,8 @@ class UncertainProblem:
         self.name, self.source = definition.name, definition.source
         self.times, self.control_names = self.nominal.times, self.nominal.control_names
         self.drawing = self.nominal.drawing
-        room = max(1, _KEPT_NODAL_VALUES // (len(self.times) * self.nominal.state_product.shape[0]))
+        size = self.nominal.state_product.shape[0] * (_MATRIX_BYTES_FOR_A_NODE + 8 * len(self.times))
+        room = max(1, _KEPT_BYTES // size)
         self._problem_at = lru_cache(min(room, len(self.scenarios) + _KEPT_FRESH_SCENARIOS))(self._build)
         for scenario in self.scenarios:  # a bad one is refused now, not in the middle of a run
             self.at(scenario)

@@ -17,6 +17,7 @@ from pde_models.reading.operations import Operation
 # An operation pops its arguments, a name pushes that variable, and anything else pushes itself.
 Instruction: TypeAlias = Operation | str | np.float64 | Array
 
+_FOLDED_VALUES = 100_000_000
 _MAX_DEGREE = 5
 _POLYNOMIAL_OPERATORS: dict[str, Callable[..., Any]] = {
     "Add": operator.add,
@@ -51,10 +52,10 @@ class Expression:
 
     def bind(self, **values: Any) -> Expression:
         """Fix some variables, and work out once whatever depends on no other."""
-        return Expression(
-            self.text,
-            fold(values.get(item, item) if isinstance(item, str) else item for item in self.program),
-        )
+        program = tuple(values.get(item, item) if isinstance(item, str) else item for item in self.program)
+        # Folding keeps an array for each part of a long sum, which on a fine mesh would fill the memory.
+        affordable = len(program) * max(map(np.size, values.values()), default=0) <= _FOLDED_VALUES
+        return Expression(self.text, fold(program) if affordable else program)
 
     def slope(self, variable: str, **values: Any) -> Any:
         """The derivative by one variable, by the chain rule in forward mode."""

@@ -119,6 +119,8 @@ class Scope:
         return round(number)
 
     def _expression(self, value: object, variables: Collection[str]) -> Expression:
+        if isinstance(value, Expression):
+            return value
         if isinstance(value, str):
             return parse_expression(value, sorted(variables), self.constants)
         if isinstance(value, bool) or not isinstance(value, int | float):

@@ -113,8 +113,9 @@ def _call(name: str, arguments: list[ast.expr]) -> Iterator[ast.expr | Instructi
     if name not in FUNCTIONS:
         raise ProblemError(f"unknown function '{name}'; {suggestion(name, FUNCTIONS)}")
     function = FUNCTIONS[name]
-    repeats = len(arguments) - 1 if name in ("min", "max") and len(arguments) > 2 else 1
-    if repeats == 1 and len(arguments) != function.arity:
+    if len(arguments) != function.arity and not (name in ("min", "max") and len(arguments) > 2):
         raise ProblemError(f"{name}() takes {function.arity} argument(s), not {len(arguments)}")
-    yield from arguments
-    yield from [function] * repeats
+    yield from arguments[: function.arity]
+    yield function
+    for argument in arguments[function.arity :]:
+        yield from (argument, function)

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from pde_models import limits
 from pde_models.arrays import Array
 from pde_models.errors import ProblemError, blame
+from pde_models.reading.expressions import Expression
 from pde_models.reading.fields import Range, Scope
 from pde_models.reading.tables import check_keys, require_table, require_text
 
@@ -93,7 +94,7 @@ def read_uncertainty(table: Mapping[str, Any]) -> Uncertainty | None:
         if isinstance(value, list | Mapping):
             read = _numbers if isinstance(value, list) else _distribution
             constants[name] = read(value, f"constants.{name}", Scope(earlier))
-            value = "t"  # stands in for it, so that a parameter that depends on it is refused as not constant
+            value = Expression(name, (name,))  # a variable, which no later parameter may depend on
         earlier[name] = value
     if not constants:
         return None

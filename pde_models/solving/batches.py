@@ -1,5 +1,6 @@
 """Evaluate a batch of controls: cut it into ensembles, spread them over threads, and add up the cost."""
 
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
@@ -58,21 +59,20 @@ def simulate_batch(scheme: Scheme, cost: Cost, controls: Array, keep_states: boo
     count, work = len(controls), len(controls) * len(scheme.system.initial)
     threads = min(count, work // _NODAL_VALUES_FOR_A_THREAD)
     threads = min(threads, available_threads()) if threads > 1 else 1
+    size = max(1, min(WIDTHS[-1], math.ceil(count / threads)))
+    ensembles = [controls[first : first + size] for first in range(0, count, size)]
 
-    def simulate_share(share: Array) -> list[Outcome]:
-        ensembles = (share[first : first + WIDTHS[-1]] for first in range(0, len(share), WIDTHS[-1]))
+    def simulate(ensemble: Array) -> list[Outcome]:
         with np.errstate(all="ignore"):
-            return [row for rows in ensembles for row in _simulate_ensemble(scheme, cost, rows, keep_states)]
+            return _simulate_ensemble(scheme, cost, ensemble, keep_states)
 
     try:
         if threads == 1:
-            return simulate_share(controls)
+            return [row for rows in map(simulate, ensembles) for row in rows]
         scheme.steps[0]  # factorise once, not once in each thread
         # No thread outlives the call, so the process can fork safely afterwards.
         with ThreadPoolExecutor(threads) as pool:
-            return [
-                row for rows in pool.map(simulate_share, np.array_split(controls, threads)) for row in rows
-            ]
+            return [row for rows in pool.map(simulate, ensembles) for row in rows]
     except SolveError as error:  # a singular matrix fails every control alike
         return [error] * count
 

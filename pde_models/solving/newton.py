@@ -10,6 +10,7 @@ from pde_models.solving.factors import restricted, superlu
 from pde_models.solving.scheme import Step
 
 _TOLERANCE = 1e-10  # on the last update; the error left is about its square
+_ROUNDING_FLOOR = 1e-7  # an update that has stopped shrinking is accepted below this
 _MAX_ITERATIONS = 50
 _SHORTEST_STEP = 2.0**-30
 _ADVICE = "the state blows up, or it needs more time steps"
@@ -25,7 +26,7 @@ def newton_step(
         nonlinear = reaction.mass @ reaction.values(u, control, time)
         return (step.implicit @ u + half_step * nonlinear - right)[free]
 
-    defect = residual(state)
+    defect, last_change = residual(state), np.inf
     for _ in range(_MAX_ITERATIONS):
         slopes = reaction.slopes(state, control, time)
         if not np.isfinite(defect).all():
@@ -38,12 +39,15 @@ def newton_step(
             break
         update = np.zeros_like(state)
         update[free] = factors.solve(defect)
-        if np.abs(update).max() <= _TOLERANCE * np.abs(state).max():
+        change, size = np.abs(update).max(), np.abs(state).max()
+        if change <= (_ROUNDING_FLOOR if change > last_change / 2 else _TOLERANCE) * size:
             # Past a blow-up the step can still have a root, on a branch where the Jacobian has changed sign.
             if (factors.U.diagonal() <= 0).any():
                 raise step_failure(time, f"the reaction grows faster than a step can follow; {_ADVICE}")
             return state - update
-        length, norm = 1.0, np.linalg.norm(defect)
+        # So close to the root, rounding can hide the decrease that the line search asks for.
+        norm = np.inf if change <= _ROUNDING_FLOOR * size else np.linalg.norm(defect)
+        length, last_change = 1.0, change
         while not np.linalg.norm(defect := residual(state - length * update)) < norm:
             length /= 2
             if length < _SHORTEST_STEP:

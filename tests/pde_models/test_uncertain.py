@@ -97,6 +97,11 @@ def test_bad_declarations_are_refused_on_loading(uncertain, k, scenarios, tables
         uncertain(k, scenarios, **tables)
 
 
+def test_a_distribution_cannot_depend_on_another_uncertain_constant(small):
+    with pytest.raises(ProblemError, match=r"constants.b.mean: must be a constant, but uses a"):
+        small(constants={"a": [1, 2], "b": {"distribution": "normal", "mean": "2*a", "std": 1}})
+
+
 def test_a_scenario_with_a_misspelt_name_is_refused(uncertain):
     with pytest.raises(ProblemError, match="did you mean 'k'"):
         uncertain([1, 2]).at({"K": 1})

@@ -82,6 +82,17 @@ def test_nonlinear_steps_converge_fully(small, reaction):
     assert states[:, 3] == pytest.approx(expected, rel=1e-10)
 
 
+def test_a_badly_conditioned_step_does_not_pass_for_a_blow_up(small):
+    def final_state(intervals, diffusion):
+        problem = small(
+            domain={"size": [1], "intervals": intervals},
+            equation={"diffusion": diffusion, "reaction": "3000 * u^3", "initial": 2},
+        )
+        return problem.simulate([problem.x0], states=True)[0][1][-1, 0]
+
+    assert final_state(20_000, 1e4) == pytest.approx(final_state(4, 1), rel=1e-4)
+
+
 @pytest.mark.parametrize("reaction", ["-u^2", "-u^3", "1 - exp(u)", lambda u: 1 - math.exp(u)])
 def test_a_blow_up_fails_its_own_row_with_time_and_cause(small, reaction):
     problem = small(equation={"diffusion": 1, "reaction": reaction}, time={"end": 1, "steps": 40})

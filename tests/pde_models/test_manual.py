@@ -1,0 +1,64 @@
+"""The manual's code runs, and its reference tables list what the reader accepts."""
+
+import pickle
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pde_models import builtin_problems, limits, write_vtk
+from pde_models.reading.description import KEYS
+from pde_models.reading.operations import FUNCTIONS
+from pde_models.reading.uncertainty import DISTRIBUTIONS
+
+ROOT = Path(__file__).parents[2]
+REFERENCE = (ROOT / "docs/problem-files.md").read_text(encoding="utf-8")
+
+
+def blocks(language):
+    tutorial = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", tutorial, re.DOTALL)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "plate.toml").write_text(blocks("toml")[0])
+    return tmp_path
+
+
+def test_the_tutorials_python(folder):
+    (folder / "tutorial.py").write_text("\n".join(blocks("python")))
+    assert runpy.run_path("tutorial.py")["problem"].warnings() == []
+    assert (folder / "paraview/state.pvd").exists()
+
+
+def test_the_tutorials_commands(folder):
+    from aml_enopt.cli.main import main
+
+    for line in "".join(blocks("sh")).splitlines():
+        assert not main(shlex.split(line)[1:])
+    assert (folder / "plate-run/result.json").exists()
+
+
+def test_the_reference_lists_every_key_function_and_limit():
+    documented = set(re.findall(r"^\| `(\w+)(?:\.N|\.NAME)?\.([a-z_]+)` \|", REFERENCE, re.MULTILINE))
+    accepted = {(table, key) for table, groups in KEYS.items() if table for keys in groups for key in keys}
+    assert {(table, key) for table, key in documented if table != "scenarios"} == accepted
+    words = set(re.findall(r"\w+", REFERENCE))
+    assert {*DISTRIBUTIONS, *builtin_problems(), *(f.name for f in FUNCTIONS.values())} <= words
+    assert all(f"| {value:,} |" in REFERENCE for name, value in vars(limits).items() if name.isupper())
+
+
+@pytest.mark.parametrize("script", ["own_pymor_model", "skfem_3d"])
+def test_the_example_models_can_be_controlled(script, taylor_order, tmp_path):
+    problem = runpy.run_path(str(ROOT / f"experiments/{script}.py"))["make_problem"](intervals=4, steps=6)
+    best = problem.optimum()
+    assert best.fun < 0.6 * problem(problem.x0)
+    for copy in (problem, pickle.loads(pickle.dumps(problem))):
+        assert copy.cost(best.x, copy.solve(best.x).to_numpy().T) == pytest.approx(best.fun, rel=1e-9)
+    assert taylor_order(problem, np.zeros_like(best.x)) == pytest.approx(2, abs=0.3)
+    assert write_vtk(problem, best.x, tmp_path).exists()
