@@ -17,7 +17,8 @@ class Simulator:
     Args:
         trajectory: The expensive part. It returns the states at equally spaced times from the
             start to the end, one row a time. With scenarios it is called as `trajectory(x, scenario)`.
-        cost: The cheap, smooth part. It is called often, also on predicted trajectories.
+        cost: The cheap, smooth part. It gets the controls and a table with a row a time, and is
+            called often, also on predicted trajectories.
     """
 
     trajectory: Callable[..., ArrayLike]
@@ -52,6 +53,7 @@ class Simulator:
             raise ValueError(
                 f"a trajectory needs a row for each of two or more times, not shape {states.shape}"
             )
+        states = states.reshape(len(states), -1)
         if not np.isfinite(states).all():
             raise ValueError("the trajectory is not finite")
         return self.cost(x.copy(), states.copy()), states

@@ -55,8 +55,9 @@ class Network:
         return signals[-1].numpy(), jacobian.numpy()
 
     def loss(self, inputs: torch.Tensor, outputs: torch.Tensor, shares: torch.Tensor) -> float:
-        """Σ shares · (network(inputs) − outputs)²."""
-        return float((shares * (self._forward(inputs)[-1] - outputs) ** 2).sum())
+        """The sum over rows of misfit · share · misfit, where a row's share is a number or a matrix."""
+        misfit = self._forward(inputs)[-1] - outputs
+        return float((_weigh(misfit, shares) * misfit).sum())
 
     def loss_and_gradient(
         self, inputs: torch.Tensor, outputs: torch.Tensor, shares: torch.Tensor
@@ -64,7 +65,7 @@ class Network:
         """`loss`, with its gradient in `weights`."""
         signals = self._forward(inputs)
         misfit = signals.pop().sub_(outputs)
-        cotangent = misfit * shares
+        cotangent = _weigh(misfit, shares)
         loss = float(torch.dot(cotangent.view(-1), misfit.view(-1)))
         for depth in reversed(range(len(self.layers))):
             torch.mm(signals[depth].t(), cotangent, out=self._layer_gradients[depth][0])
@@ -82,6 +83,10 @@ class Network:
 
     def _tensor(self, array: Array) -> torch.Tensor:
         return torch.from_numpy(np.require(array, self.weights.dtype, ["C", "W"]))
+
+
+def _weigh(misfit: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:
+    return misfit * shares if shares.ndim == 2 else (misfit[:, None] * shares).sum(2)
 
 
 def _split(flat: Array, widths: Sequence[int]) -> list[tuple[torch.Tensor, torch.Tensor]]:

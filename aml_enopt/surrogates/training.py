@@ -28,7 +28,7 @@ _GOOD_ENOUGH = 3e-5
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Rows of inputs and outputs, scaled to about one, with optional weights for the rows."""
+    """Rows of inputs and outputs, scaled to about one, with an optional weight or weight matrix a row."""
 
     inputs: Array
     outputs: Array
@@ -36,9 +36,10 @@ class Examples:
 
     def tensors(self) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         weights = np.ones(len(self.inputs)) if self.weights is None else self.weights
+        weights = weights[:, None] / weights.sum() if weights.ndim == 1 else weights / len(weights)
         inputs, outputs, shares = (
             torch.from_numpy(np.array(array, np.float32, order="C"))
-            for array in (self.inputs, self.outputs, weights[:, None] / weights.sum())
+            for array in (self.inputs, self.outputs, weights)
         )
         return inputs, outputs, shares
 
@@ -97,7 +98,7 @@ def _descend(
 
     best_loss, best_weights = network.loss(*held_out), network.weights.astype(float)
     milestone, milestone_epoch = best_loss, 0
-    good_enough = _GOOD_ENOUGH * float(training.outputs.var(axis=0).sum())
+    good_enough = _GOOD_ENOUGH * float(training.outputs.var(axis=0).sum()) if training.weights is None else 0.0
     iterates = lbfgs(penalised_loss, best_weights, settings.learning_rate)
     for epoch in range(1, settings.epochs + 1):
         steps = list(islice(iterates, _ITERATIONS_PER_EPOCH))

@@ -1,0 +1,100 @@
+"""Differences of trajectories, kept as coordinates in one growing orthonormal basis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aml_enopt.arrays import Array
+
+# A difference is stored to this relative accuracy, and the model keeps modes down to the next.
+_STORED_ACCURACY = 1e-6
+_MODE_ACCURACY = 1e-5
+_MOST_VECTORS = 150
+_MOST_PAIRS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Pairs of solves, in the leading POD modes and in units of the controls' scale.
+
+    `dx` and `dz` are the differences within each pair; `x` and `z` lead from the centre to the
+    pair's midpoint. The shapes are (pairs, controls) and (times, pairs, modes). A trajectory is
+    the centre's plus `z @ modes`, and `tests` takes a state back to its coordinates.
+    """
+
+    dx: Array
+    dz: Array
+    x: Array
+    z: Array
+    modes: Array
+    tests: Array
+
+    @property
+    def sizes(self) -> Array:
+        return rms(self.dx)
+
+
+def rms(rows: Array) -> Array:
+    return np.sqrt(np.mean(rows**2, axis=-1))
+
+
+class Archive:
+    """Only the centre's trajectory is held in full. `weights` scale the states to a Euclidean norm."""
+
+    def __init__(self, states: Array, weights: Array, controls: int) -> None:
+        self.states = states
+        self._weights = weights
+        self._basis = np.empty((0, states.shape[1]))
+        self._dx, self._x = np.empty((2, 0, controls))
+        self._dz, self._z = np.empty((2, len(states), 0, 0))
+
+    def __len__(self) -> int:
+        return len(self._dx)
+
+    def add(self, dx: Array, states: Array, noise: float, *, move: bool) -> None:
+        """Pair a solve with the centre, and with `move` make it the centre. `noise` is a state's error."""
+        dz = self._coordinates((states - self.states) * self._weights, noise)[:, None]
+        self._dx, self._x = np.vstack([self._dx, dx]), np.vstack([self._x, dx / 2])
+        self._dz, self._z = np.hstack([self._dz, dz]), np.hstack([self._z, dz / 2])
+        if move:
+            self.states, self._x, self._z = states, self._x - dx, self._z - dz
+        if len(self) > _MOST_PAIRS:
+            kept = np.arange(len(self)) != np.argmax(rms(self._x))
+            self._dx, self._x, self._dz, self._z = self._dx[kept], self._x[kept], self._dz[:, kept], self._z[:, kept]
+        if len(self._basis) > _MOST_VECTORS:
+            rotation = self._leading_modes(2 * _MOST_VECTORS // 3, 0.0)
+            self._basis, self._dz, self._z = rotation.T @ self._basis, self._dz @ rotation, self._z @ rotation
+
+    def at_nodes(self, nodes: NDArray[np.intp]) -> tuple[Array, Array]:
+        """The midpoints and the differences of all pairs at some nodes, not cut to the leading modes."""
+        basis = self._basis[:, nodes] / self._weights[nodes]
+        return self.states[:, None, nodes] + self._z @ basis, self._dz @ basis
+
+    def pairs(self, most_modes: int) -> Pairs:
+        rotation = self._leading_modes(most_modes, _MODE_ACCURACY)
+        modes = rotation.T @ self._basis
+        return Pairs(
+            self._dx, self._dz @ rotation, self._x, self._z @ rotation, modes / self._weights, modes * self._weights
+        )
+
+    def _leading_modes(self, most: int, accuracy: float) -> Array:
+        snapshots = (self._dz / rms(self._dx)[:, None]).reshape(self._dz.shape[0] * len(self), len(self._basis))
+        energies, vectors = np.linalg.eigh(snapshots.T @ snapshots)
+        count = min(most, np.count_nonzero(energies > accuracy**2 * energies.max(initial=0.0)))
+        return vectors[:, ::-1][:, :count]
+
+    def _coordinates(self, difference: Array, noise: float) -> Array:
+        """Extend the basis by what it lacks of `difference`."""
+        threshold = max(_STORED_ACCURACY * float(np.linalg.norm(difference)), 0.5 * noise)
+        known = difference @ self._basis.T
+        rest = difference - known @ self._basis
+        energies, vectors = np.linalg.eigh(rest @ rest.T)
+        kept = np.flatnonzero(energies > threshold**2)[-_MOST_VECTORS // 3 :]
+        new = (vectors[:, kept] / np.sqrt(energies[kept])).T @ rest
+        # Going through the Gram matrix costs digits, which a second pass gives back.
+        new -= (new @ self._basis.T) @ self._basis
+        new = np.linalg.inv(np.linalg.cholesky(new @ new.T)) @ new
+        self._basis = np.vstack([self._basis, new])
+        self._dz, self._z = (np.pad(old, ((0, 0), (0, 0), (0, len(new)))) for old in (self._dz, self._z))
+        return np.hstack([known, rest @ new.T])
