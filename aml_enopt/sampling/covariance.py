@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import solve_banded
 
 from aml_enopt.arrays import Array, real_array
@@ -39,6 +39,12 @@ class Covariance:
         links = np.full(dimension, float(correlation))
         links[:: dimension // series] = 0.0
         return cls(np.broadcast_to(sigmas, dimension), links)
+
+    def restricted(self, kept: NDArray[np.bool_]) -> "Covariance":
+        """Return the covariance of the `kept` controls, which form a chain again."""
+        places = np.flatnonzero(kept)
+        links = np.multiply.reduceat(self.links[: places[-1] + 1], np.append(0, places[:-1] + 1))
+        return Covariance(self.sigma[places], links)
 
     def colour(self, white: Array) -> Array:
         """Return L z."""

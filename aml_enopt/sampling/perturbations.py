@@ -9,7 +9,7 @@ from scipy.stats import qmc
 from aml_enopt.arrays import Array
 from aml_enopt.sampling.checks import check_count, check_name
 from aml_enopt.sampling.covariance import Covariance
-from aml_enopt.sampling.samplers import SAMPLERS, is_supersaturated, most_rows
+from aml_enopt.sampling.samplers import SAMPLERS, most_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +62,6 @@ class Sampling:
 def mirrored(rows: Array) -> Array:
     """Follow each row by its negative."""
     return np.stack([rows, -rows], axis=-2).reshape(*rows.shape[:-2], -1, rows.shape[-1])
-
-
-def centres_by_default(sampler: str) -> bool:
-    """Centring lowers the variance of a random design, but spoils the orthogonality of a UE(s²) one."""
-    return not is_supersaturated(sampler)
 
 
 def draw_perturbations(

@@ -1,0 +1,170 @@
+"""A gradient or the noise level of a plain function at one point, outside any optimisation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aml_enopt.arrays import Array, finite_vector
+from aml_enopt.evaluation.evaluator import Evaluator
+from aml_enopt.evaluation.simulation import Simulation
+from aml_enopt.evaluation.space import control_space
+from aml_enopt.gradients.differentiator import Differentiator
+from aml_enopt.gradients.estimators import GROUPS, PAIRS, SHARED
+from aml_enopt.gradients.noise import (
+    LEAST_NOISE_EVALUATIONS,
+    NOISE_EVALUATIONS,
+    NOISE_SPACING,
+    line_through,
+    noise_level,
+)
+from aml_enopt.gradients.options import GradientOptions
+from aml_enopt.gradients.probe import Probe
+from aml_enopt.sampling.checks import check_count
+from aml_enopt.scenarios.base import FixedScenarios, as_scenarios
+from aml_enopt.scenarios.mean import MEAN_KEY, mean_scenario
+from aml_enopt.scenarios.risk import Risk, as_risk
+from aml_enopt.stopping import Stop
+
+Seed = int | np.random.Generator | None
+
+
+@dataclass(frozen=True, eq=False)
+class GradientEstimate:
+    """`nfev` counts all solves, `failures` those that failed. `noise` is None unless given or measured."""
+
+    gradient: Array
+    nfev: int
+    failures: int
+    noise: float | None
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    noise: float
+    nfev: int
+
+
+class _WithMean(FixedScenarios):
+    def scenario(self, key: int) -> Any:
+        return mean_scenario(self.members, self.weights) if key == MEAN_KEY else self.members[key]
+
+
+def estimate_gradient(
+    objective: Any,
+    x: ArrayLike,
+    *,
+    scenarios: Any = None,
+    weights: ArrayLike | None = None,
+    risk: Risk | str = "mean",
+    bounds: Any = None,
+    times: ArrayLike | None = None,
+    seed: Seed = None,
+    **options: Any,
+) -> GradientEstimate:
+    """Estimate the gradient of `objective(x)`, or of the risk of `objective(x, scenario)`.
+
+    The arguments mean what they do in `minimize`, and `options` are those of the method "enopt" that
+    concern the gradient: `gradient`, `estimator`, `sampler`, `ensemble_size`, `sigma` and so on. By
+    default the ensemble is just large enough to span all controls.
+
+    Raises:
+        ValueError: For bad arguments, before any solve.
+        RuntimeError: If more than half of the solves fail, with the first error.
+    """
+    settings = GradientOptions.parse(options)
+    settings.refuse(["max_iterations"], "to a single gradient")
+    rng = np.random.default_rng(seed)
+    evaluator = _evaluator(objective, x, bounds, times, rng, scenarios, weights, risk)
+    differentiator = Differentiator(evaluator, settings, rng)
+    start, free = evaluator.space.start, evaluator.space.free
+    try:
+        if differentiator.scheme is not None:
+            gradient = differentiator.by_scheme(start, differentiator.scheme).gradient
+        else:
+            size = settings.ensemble_size or _spanning_size(differentiator, len(evaluator.sample.keys))
+            differentiator.estimator.check(size, len(evaluator.sample.keys))
+            gradient = differentiator.by_ensemble(start, size).gradient
+        if 2 * len(evaluator.failures) > evaluator.count:
+            raise evaluator.failure(f"{len(evaluator.failures)} of {evaluator.count} solves failed")
+    except Stop as stop:
+        raise RuntimeError(stop.message) from None
+    if settings.preconditioned:
+        gradient[free] = differentiator.precondition(gradient[free])
+    return GradientEstimate(gradient, evaluator.count, len(evaluator.failures), differentiator.noise)
+
+
+def estimate_noise(
+    objective: Any,
+    x: ArrayLike,
+    *,
+    evaluations: int = NOISE_EVALUATIONS,
+    bounds: Any = None,
+    seed: Seed = None,
+) -> NoiseEstimate:
+    """Estimate the standard deviation of the noise in `objective` from close points on a line through `x`.
+
+    It sees random noise, and also deterministic noise such as rounding, which replicates would miss.
+    With 8 evaluations, nine estimates in ten lie between 0.5 and 1.5 times the truth. If most values
+    are equal, the points are spread out and solved again.
+    """
+    check_count("evaluations", evaluations, LEAST_NOISE_EVALUATIONS)
+    if hasattr(objective, "scenarios"):
+        raise ValueError("The noise belongs to one scenario: pass problem.nominal or problem.at(scenario)")
+    rng = np.random.default_rng(seed)
+    evaluator = _evaluator(objective, x, bounds, None, rng)
+    probe = Probe(evaluator, evaluator.space.start, evaluator.space.scale)
+    line = line_through(probe, rng.standard_normal(probe.dimension), 0)
+    try:
+        noise = noise_level(line, NOISE_SPACING, 1.0, evaluations)
+        if math.isnan(noise):
+            raise evaluator.failure("Too few solves succeeded")
+    except Stop as stop:
+        raise RuntimeError(stop.message) from None
+    return NoiseEstimate(noise, evaluator.count)
+
+
+def _spanning_size(differentiator: Differentiator, scenarios: int) -> int:
+    estimator, n = differentiator.estimator, differentiator.dimension
+    in_twos = estimator.sampling.mirror or estimator.name in PAIRS + GROUPS
+    units = n + (2 if estimator.name == "decorrelated" else 1)
+    if estimator.name == "average-lls":
+        units = scenarios * (units if estimator.sampling.mirror else math.ceil(units / 2))
+    elif estimator.name not in SHARED:
+        units += -units % scenarios
+    return estimator.admissible_size(units * (2 if in_twos else 1), scenarios)
+
+
+def _evaluator(
+    objective: Any,
+    x: ArrayLike,
+    bounds: Any,
+    times: Any,
+    rng: np.random.Generator,
+    scenarios: Any = None,
+    weights: Any = None,
+    risk: Risk | str = "mean",
+) -> Evaluator:
+    if not callable(objective):
+        raise ValueError(f"The objective must be a function or a problem, not {type(objective).__name__}")
+
+    def given_or_own(given: Any, name: str) -> Any:
+        return getattr(objective, name, None) if given is None else given
+
+    point = finite_vector("x", x)
+    space = control_space(point, given_or_own(bounds, "bounds"), given_or_own(times, "times"))
+    if not np.array_equal(space.start, point):
+        raise ValueError(f"x[{np.argmax(space.start != point)}] lies outside the bounds")
+    if not space.free.any():
+        raise ValueError("The bounds fix every control, so there is nothing to perturb")
+    if scenarios is None and hasattr(objective, "scenarios"):
+        scenarios, weights = objective.scenarios, given_or_own(weights, "weights")
+    if scenarios is not None:
+        scenarios = as_scenarios(scenarios, weights).seeded(int(rng.integers(2**32)))
+    elif weights is not None or risk != "mean":
+        raise ValueError("weights and risk need scenarios")
+    if isinstance(scenarios, FixedScenarios):
+        scenarios = _WithMean(scenarios.members, scenarios.weights)
+    return Evaluator(Simulation(objective, scenarios), space, risk=as_risk(risk))

@@ -1,0 +1,77 @@
+"""The objective around one control, as the gradient estimators see it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from aml_enopt.arrays import Array
+from aml_enopt.evaluation.evaluator import Evaluator
+from aml_enopt.evaluation.simulation import Task
+
+RETRIES = 3
+"""How often a solve is tried again if no other can stand in for it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Solves at `x` plus offsets of the free controls, which are measured in `units`.
+
+    Under partial pairing, `deal(count)` gives each of so many controls a row of scenario keys of its
+    own. Otherwise all share the evaluator's sample.
+    """
+
+    evaluator: Evaluator
+    x: Array
+    units: Array
+    deal: Callable[[int], NDArray[np.int64]] | None = None
+
+    @property
+    def dimension(self) -> int:
+        return int(self.evaluator.space.free.sum())
+
+    @property
+    def keys(self) -> NDArray[np.int64]:
+        return np.array(self.evaluator.sample.keys)
+
+    @property
+    def room(self) -> tuple[Array, Array]:
+        """The distances to the lower and the upper bounds."""
+        space = self.evaluator.space
+        return ((self.x - space.lower) / self.units)[space.free], ((space.upper - self.x) / self.units)[
+            space.free
+        ]
+
+    def inside(self, offsets: Array) -> Array:
+        """Shift, and if need be squeeze, each column into the bounds.
+
+        Unlike clipping, this keeps a design's rank, symmetry and orthogonality.
+        """
+        below, above = self.room
+        offsets = offsets / np.maximum(np.ptp(offsets, axis=0) / (above + below), 1.0)
+        return offsets + np.clip(0.0, -below - offsets.min(axis=0), above - offsets.max(axis=0))
+
+    def solve(self, offsets: Array, keys: ArrayLike, *, fresh: bool = False, retries: int = 0) -> Array:
+        """The value of each row in the scenario of its key; NaN where it failed."""
+        free = self.evaluator.space.free
+        controls = np.tile(self.x, (len(offsets), 1))
+        controls[:, free] += offsets * self.units[free]
+        scenarios = np.broadcast_to(np.asarray(keys), len(offsets)).tolist()
+        values = np.full(len(offsets), np.nan)
+        for _ in range(1 + retries):
+            missing = np.flatnonzero(np.isnan(values))
+            solves = self.evaluator.solve([Task(controls[i], scenarios[i]) for i in missing], fresh=fresh)
+            values[missing] = [solve.value for solve in solves]
+        return values
+
+    def table(self, offsets: Array, *, fresh: bool = False, retries: int = 0) -> Array:
+        """The values of all rows in all scenarios, a row a scenario."""
+        count = len(offsets)
+        keys = np.tile(self.keys, (count, 1)) if self.deal is None else self.deal(count)
+        repeated = np.repeat(offsets, keys.shape[1], axis=0)
+        return self.solve(repeated, keys.ravel(), fresh=fresh, retries=retries).reshape(keys.shape).T
+
+    def baseline(self) -> Array:
+        """The unperturbed value in each scenario. In an optimisation, the cache has them."""
+        return self.solve(np.zeros((len(self.keys), self.dimension)), self.keys, retries=RETRIES)

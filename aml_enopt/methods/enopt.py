@@ -1,0 +1,142 @@
+"""EnOpt with every part selectable by name: descent along an ensemble gradient, with a line search.
+
+Unless its size is fixed, the ensemble starts small and grows. Once it would cost about as much as
+differences in every scenario, the method takes those, forward and then central.
+They make quasi-Newton steps possible, and can tell convergence from a poor estimate.
+"""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from aml_enopt.arrays import Array
+from aml_enopt.evaluation.evaluator import Evaluator, Point
+from aml_enopt.gradients.differentiator import Differentiator, Slopes
+from aml_enopt.gradients.estimators import GRADIENTS, SHARED
+from aml_enopt.gradients.memory import ScenarioMemory
+from aml_enopt.gradients.options import GradientOptions
+from aml_enopt.methods.base import Iteration, Method, Run
+from aml_enopt.methods.enopt_ladder import Ladder
+from aml_enopt.methods.enopt_steps import Move, Stepper
+from aml_enopt.scenarios.schedule import SampleSchedule
+from aml_enopt.scenarios.sources import StratifiedScenarios
+from aml_enopt.stopping import Reason, Stop
+
+_LARGEST_SAMPLE_FACTOR = 10
+_POOLED_REGULARISATION = 0.7
+"""The scenarios' gradients differ, which a pooled regression sees as noise of the signal's size."""
+_BAD_LUCK = 2
+"""So many iterations in a row may fail on a small ensemble by chance."""
+_FARTHEST = 1e12
+"""Beyond so many scales, perturbations vanish in rounding and every gradient looks like zero."""
+
+_ADVICE_IF_COMPLETE = "The objective may have a kink or a failing region here, or sigma may be too large."
+_ADVICE_IF_ROUGH = "This estimate cannot show convergence. Unless solves keep failing, the default one can."
+
+
+class EnOptSettings(GradientOptions):
+    memory: bool | None = Field(None, description="Let StoSAG remember how the scenarios' gradients differ")
+    seeds: Literal["nested", "fresh"] = Field("nested", description="Whether a sample keeps the last one")
+    sample_growth: float = Field(0.0, ge=0, description="γ: iteration k takes k^γ times the source's size")
+    max_sample_size: PositiveInt | None = Field(None, description="Where the sample stops growing")
+    tolerance: float = Field(1e-8, ge=0, description="The share of the decrease so far that is negligible")
+    patience: PositiveInt = Field(5, description="Iterations in a row without progress that end the run")
+
+
+def _run(run: Run, settings: EnOptSettings) -> Stop:
+    evaluator = run.evaluator
+    differentiator = _differentiator(run, settings)
+    ladder = Ladder(run, differentiator, settings.ensemble_size)
+    schedule = _schedule(evaluator, settings)
+    if differentiator.scheme is None and schedule.growth:
+        differentiator.estimator.check(ladder.size(schedule.largest), schedule.largest)
+    stepper = Stepper(evaluator, _metric(evaluator, settings, differentiator))
+    centre = evaluator.begin()
+    decrease, idle, iteration = 0.0, 0, 0
+    while True:
+        iteration += 1
+        if iteration > 1 and not schedule.is_final(iteration - 1):
+            differentiator.generation += schedule.fresh
+            centre = _resample(evaluator, centre, schedule.size(iteration), differentiator.generation)
+            stepper.forget_gradient()
+        slopes = ladder.estimate(centre.x)
+        # After a start far away, the decrease so far says little about what is negligible now.
+        yardstick = min(decrease, abs(centre.value) + settings.tolerance * decrease)
+        negligible = max(settings.tolerance * yardstick, differentiator.noise or 0.0)
+        move = stepper.descend(centre, slopes, negligible)
+        centre, decrease = move.point, decrease + move.gain
+        run.report(Iteration(value=centre.value, accepted=move.gain > 0))
+        if np.max(np.abs(centre.x - evaluator.space.start) / evaluator.space.scale) > _FARTHEST:
+            return Stop(Reason.STALLED, "The controls grew without limit. Is the objective bounded below?")
+        idle = 0 if move.gain > negligible else idle + 1
+        if idle and not ladder.at_top:
+            if slopes.complete or idle > _BAD_LUCK:
+                ladder.climb()
+                idle = 0
+        elif idle and schedule.is_final(iteration):
+            if stop := _verdict(slopes, move, negligible, idle, settings.patience):
+                return stop
+            if slopes.complete:
+                differentiator.forget()
+                stepper.restart()
+
+
+def _differentiator(run: Run, settings: EnOptSettings) -> Differentiator:
+    """Fill in the defaults that suit a descent, where a steady direction counts for more than exactness."""
+    name = settings.estimator_name(run.evaluator.scenarios is not None)
+    pooled = len(run.evaluator.sample.keys) > 1 and name not in SHARED
+    if name != "stosag" or settings.gradient not in GRADIENTS:
+        settings.refuse(["memory"], "to any estimator but 'stosag'")
+    if pooled and settings.gradient == "regression" and settings.regularisation is None:
+        settings = settings.model_copy(update={"regularisation": _POOLED_REGULARISATION})
+    differentiator = Differentiator(run.evaluator, settings, run.rng)
+    if name == "stosag" and settings.memory is not False:
+        differentiator.estimator = replace(differentiator.estimator, memory=ScenarioMemory())
+    return differentiator
+
+
+def _verdict(slopes: Slopes, move: Move, negligible: float, idle: int, patience: int) -> Stop | None:
+    """How to end after `idle` iterations without progress at the best estimate, if at all."""
+    if slopes.complete and move.promise <= 10 * negligible:
+        return Stop(Reason.CONVERGED, "The decrease that remains is negligible.", move.promise)
+    if slopes.complete and move.lost_in_noise and idle > 1:
+        return Stop(Reason.CONVERGED, "The gradient is zero to within the noise.", move.promise)
+    if idle < patience:
+        return None
+    advice = _ADVICE_IF_COMPLETE if slopes.complete else _ADVICE_IF_ROUGH
+    return Stop(Reason.STALLED, f"No progress in {idle} iterations. {advice}")
+
+
+def _schedule(evaluator: Evaluator, settings: EnOptSettings) -> SampleSchedule:
+    if not isinstance(evaluator.scenarios, StratifiedScenarios):
+        settings.refuse(["seeds", "sample_growth"], "without a random source, such as RandomScenarios")
+    if not settings.sample_growth:
+        settings.refuse(["max_sample_size"], "without a sample_growth above 0")
+    first = len(evaluator.sample.keys)
+    largest = settings.max_sample_size or _LARGEST_SAMPLE_FACTOR * first
+    if largest < first:
+        raise ValueError(f"Option 'max_sample_size' cannot be below the source's size, {first}")
+    return SampleSchedule(first, largest, settings.sample_growth, settings.seeds == "fresh")
+
+
+def _resample(evaluator: Evaluator, centre: Point, size: int, generation: int) -> Point:
+    assert isinstance(evaluator.scenarios, StratifiedScenarios)
+    evaluator.use_sample(evaluator.scenarios.sample(size, generation))
+    (point,) = evaluator.assess(centre.x[None])
+    if point.failed:
+        raise evaluator.failure("The best control so far fails in a new scenario")
+    return point
+
+
+def _metric(evaluator: Evaluator, settings: EnOptSettings, differentiator: Differentiator) -> Array:
+    """The shape of the first Hessian: C⁻¹ makes the step −C ∇f, the preconditioned gradient."""
+    identity = np.eye(differentiator.dimension)
+    if not settings.preconditioned:
+        return identity
+    ratio = (evaluator.space.scale / differentiator.units)[evaluator.space.free]
+    return ratio * differentiator.estimator.sampling.covariance.solve(identity) * ratio[:, None]
+
+
+METHOD = Method(EnOptSettings, _run)

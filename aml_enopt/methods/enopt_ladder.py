@@ -1,0 +1,78 @@
+"""Which gradient estimate `enopt` uses when: ever larger ensembles, and at last differences."""
+
+from aml_enopt.arrays import Array
+from aml_enopt.gradients.differentiator import Differentiator, Slopes
+from aml_enopt.gradients.schemes import Scheme
+from aml_enopt.methods.base import Run
+
+_FIRST_SIZE = 10
+_FIRST_PER_SCENARIO = 2
+_GROWTH = 4
+
+
+class Ladder:
+    """The estimate in use. A size or scheme that the user has fixed is never left.
+
+    Otherwise an ensemble serves until it has spent as many solves as one gradient by differences
+    would, which bounds what a wrong guess of its size can waste.
+    """
+
+    def __init__(self, run: Run, differentiator: Differentiator, fixed_size: int | None) -> None:
+        self._evaluator, self._differentiator = run.evaluator, differentiator
+        self._estimator, self._scheme = differentiator.estimator, differentiator.scheme
+        self._is_fixed = fixed_size is not None or self._scheme is not None
+        self._fixed_size, self._width = fixed_size, run.width
+        self._factor = 1
+        self._started = False
+        self._count_on_arrival = 0
+        if self._scheme is None:
+            self._estimator.check(fixed_size or self.size(self._scenarios), self._scenarios)
+
+    @property
+    def at_top(self) -> bool:
+        return self._is_fixed or (self._scheme is not None and self._scheme.name == "central")
+
+    def size(self, scenarios: int) -> int:
+        """The size of the ensemble for a sample of so many scenarios."""
+        if self._fixed_size is not None:
+            return self._estimator.admissible_size(self._fixed_size, scenarios)
+        first = min(_FIRST_SIZE, self._differentiator.dimension + 1)
+        if self._estimator.pools_scenarios:
+            first = max(first, _FIRST_PER_SCENARIO * scenarios)
+        wish = max(first * self._factor, self._width // self._solves_each)
+        return self._estimator.admissible_size(wish, scenarios)
+
+    def estimate(self, x: Array) -> Slopes:
+        spent = self._evaluator.count - self._count_on_arrival
+        if not self.at_top and self._scheme is None and self._started and spent >= self._differences:
+            self.climb()
+        self._started = True
+        if self._scheme is not None:
+            return self._differentiator.by_scheme(x, self._scheme)
+        return self._differentiator.by_ensemble(x, self.size(self._scenarios))
+
+    def climb(self) -> None:
+        """Take the next more accurate estimate."""
+        dimension = self._differentiator.dimension
+        if self._scheme is not None:
+            self._scheme = Scheme("central", dimension)
+            self._differentiator.forget()
+            return
+        before = self.size(self._scenarios)
+        self._factor *= _GROWTH
+        self._count_on_arrival = self._evaluator.count
+        after = self.size(self._scenarios)
+        if after == before or 2 * after * self._solves_each > self._differences:
+            self._scheme = Scheme("forward", dimension)
+
+    @property
+    def _scenarios(self) -> int:
+        return len(self._evaluator.sample.keys)
+
+    @property
+    def _differences(self) -> int:
+        return self._differentiator.dimension * self._scenarios
+
+    @property
+    def _solves_each(self) -> int:
+        return self._scenarios if self._estimator.name == "plain" else 1

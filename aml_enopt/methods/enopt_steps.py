@@ -1,0 +1,116 @@
+"""From a gradient estimate to a better control: a quasi-Newton step, and a line search along it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aml_enopt.arrays import Array
+from aml_enopt.evaluation.evaluator import Evaluator, Point
+from aml_enopt.gradients.differentiator import Slopes
+from aml_enopt.methods.enopt_line import Line
+from aml_enopt.methods.enopt_model import LocalModel
+
+_FIRST_STEP = 0.1
+"""The largest change in any control at the first trial, as a share of its scale."""
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """The outcome of a line search. `point` is the old centre if no trial was better.
+
+    `promise` is the decrease that seemed to be on offer. `lost_in_noise` says that the slope along the
+    step was within the error of its estimate.
+    """
+
+    point: Point
+    gain: float = 0.0
+    promise: float = 0.0
+    lost_in_noise: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Departure:
+    """Where the last step began, with the scenarios' gradients there and their shares in that step."""
+
+    x: Array
+    gradients: Array
+    shares: Array
+
+
+class Stepper:
+    """Keeps the model's Hessian B, for the free controls in units of their scale.
+
+    B starts as the multiple of `metric` that fits the last line search, which gives steepest descent.
+    Two complete gradients in a row give a BFGS update, damped as by Powell to keep B positive definite.
+    """
+
+    def __init__(self, evaluator: Evaluator, metric: Array) -> None:
+        self._evaluator = evaluator
+        self._free = evaluator.space.free
+        self._scale = evaluator.space.scale[self._free]
+        self._metric = metric
+        self._hessian: Array | None = None
+        self._updated = False
+        self._departure: _Departure | None = None
+
+    def forget_gradient(self) -> None:
+        """The objective has changed, so the last gradient cannot be compared with the next."""
+        self._departure = None
+
+    def restart(self) -> None:
+        """Return to steepest descent."""
+        if self._hessian is not None:
+            self._hessian = self._metric * np.trace(self._hessian) / np.trace(self._metric)
+        self._updated, self._departure = False, None
+
+    def descend(self, centre: Point, slopes: Slopes, least_gain: float) -> Move:
+        """Search along the model's step. Gains of `least_gain` or less are not worth another trial."""
+        departure, self._departure = self._departure, None
+        gradient = slopes.gradient[self._free] * self._scale
+        if not gradient.any():
+            return Move(centre)
+        if self._hessian is None:
+            self._hessian = self._metric * np.abs(np.linalg.solve(self._metric, gradient)).max() / _FIRST_STEP
+        gradients = slopes.by_scenario if slopes.complete else None
+        if departure is not None and gradients is not None and not np.array_equal(departure.x, centre.x):
+            # Both gradients get the same shares, because the model holds the risk measure's own bend.
+            change = departure.shares @ (gradients - departure.gradients)
+            step = centre.x - departure.x
+            self._hessian = _bfgs(
+                self._hessian, step[self._free] / self._scale, change[self._free] * self._scale
+            )
+            self._updated = True
+        step, slope, shares = LocalModel(self._evaluator, centre, slopes, self._hessian).best_step()
+        if gradients is not None:
+            self._departure = _Departure(centre.x, gradients, shares)
+        if not slope < 0:
+            return Move(centre)
+        line = Line(self._evaluator, centre, step)
+        if slopes.complete:
+            promise = line.search_with_slope(slope, least_gain)
+        else:
+            promise = line.search_without_slope(least_gain)
+        if not self._updated:
+            self._hessian = self._hessian / line.best_length
+        error = 0.0 if slopes.error is None else float(np.linalg.norm(slopes.error * step))
+        lost_in_noise = -slope <= 3 * error * math.sqrt(gradient.size)
+        return Move(line.best, centre.value - line.best.value, promise, lost_in_noise)
+
+
+def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
+    expected, found = step @ hessian @ step, step @ change
+    if 0 < found < expected:
+        # BFGS is slow to mend curvature that is too high, so lower it in all directions.
+        hessian = hessian * max(float(found / expected), 0.5)
+    pushed = hessian @ step
+    expected = step @ pushed
+    if found < 0.2 * expected:
+        share = 0.8 * expected / (expected - found)
+        change = share * change + (1 - share) * pushed
+    updated = hessian + np.outer(change, change / (step @ change)) - np.outer(pushed, pushed / expected)
+    try:
+        np.linalg.cholesky(updated)
+    except np.linalg.LinAlgError:  # Rounding has won, as it can at a kink.
+        return hessian
+    return updated if np.isfinite(updated).all() else hessian
