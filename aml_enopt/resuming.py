@@ -17,7 +17,7 @@ from aml_enopt.plan import Plan, make_plan
 from aml_enopt.result import Callback
 from aml_enopt.scenarios.risk import Risk
 
-_CODE = "code, or the numbers that the code reads"
+_CODE = "code or the numbers that the code reads"
 
 
 def resume(
@@ -120,7 +120,7 @@ def _check_problem(folder: Path, then: dict[str, str], now: dict[str, str], chec
         advice = " If its values are as before, pass check_objective=False." if changed == [_CODE] else ""
         raise RecordError(
             f"The problem has changed since the run in {folder} began: it differs in its "
-            f"{' and '.join(changed)}. Restore it, or start a new run.{advice}"
+            f"{', '.join(changed)}. Restore it, or start a new run.{advice}"
         )
 
 

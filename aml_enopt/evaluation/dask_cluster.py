@@ -21,7 +21,8 @@ class _Objective(WorkerPlugin):
         self._parcel = parcel
 
     async def setup(self, worker: Any) -> None:
-        await asyncio.to_thread(admit, self._run_id, self._parcel)
+        host = await asyncio.to_thread(admit, self._run_id, self._parcel)
+        await asyncio.to_thread(host.prepare, worker.state.nthreads)
 
     async def teardown(self, worker: Any) -> None:
         await asyncio.to_thread(evict, self._run_id)

@@ -42,6 +42,14 @@ class Host:
                 return self._solve(tasks)
         return self._solve(tasks)
 
+    def prepare(self, workers: int) -> None:
+        """Have this many workers load the objective in the background."""
+        with self._lock:
+            while len(self._idle) + len(self._busy) < workers and not self._retired:
+                self._idle.append(Worker(self._parcel))
+                threading.Thread(target=_preload, args=(self._idle[-1],), daemon=True).start()
+            self._to_start = 0
+
     def retire(self) -> None:
         """End each worker as soon as it is idle."""
         with self._lock:
@@ -64,7 +72,7 @@ class Host:
         worker = self._take()
         try:
             worker.load()
-            self._start_others()
+            self.prepare(self._to_start)
             solves = worker.solve(tasks)
         except BaseException:
             worker.abort()
@@ -74,13 +82,6 @@ class Host:
         if self._closed and solves[0].error is not None:
             raise Closed
         return solves
-
-    def _start_others(self) -> None:
-        with self._lock:
-            while len(self._idle) + len(self._busy) < self._to_start and not self._retired:
-                self._idle.append(Worker(self._parcel))
-                threading.Thread(target=_preload, args=(self._idle[-1],), daemon=True).start()
-            self._to_start = 0
 
     def _take(self) -> Worker:
         with self._lock:

@@ -1,0 +1,111 @@
+"""A real Dask cluster on the loopback interface."""
+
+import os
+import socket
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from aml_enopt import minimize, resume
+
+distributed = pytest.importorskip("distributed")
+dask = pytest.importorskip("dask")
+
+SMALL = {
+    "x0": [0, 0],
+    "method": "fom-enopt",
+    "seed": 0,
+    "options": {"ensemble_size": 8},
+    "max_evaluations": 25,
+}
+
+
+def bowl(x):
+    return float(np.sum((x - 1) ** 2))
+
+
+def start_cluster(workers):
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with start_cluster(2) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def serial():
+    asked = []
+    return minimize(lambda x: asked.append(x) or bowl(x), **SMALL), asked
+
+
+def test_each_worker_loads_the_problem_once_and_is_left_clean(client, serial, tmp_path):
+    class Noting:
+        def __reduce__(self):
+            return load, ()
+
+        __call__ = staticmethod(bowl)
+
+    def load():
+        (tmp_path / str(os.getpid())).touch(exist_ok=False)
+        return lambda x: time.sleep(0.02) or bowl(x)
+
+    result = minimize(Noting(), scheduler=client.scheduler.address, **SMALL)
+    assert result.values.tolist() == serial[0].values.tolist()
+    pids = [int(path.name) for path in tmp_path.iterdir()]
+    assert len(pids) == 2
+    assert not any(map(psutil.pid_exists, pids))
+
+
+def test_a_crash_and_a_time_out_fail_their_own_solves(client, serial):
+    crash, hang = serial[1][2], serial[1][5]
+
+    def objective(x):
+        time.sleep(300 * (x == hang).all())
+        return os._exit(4) if (x == crash).all() else bowl(x)
+
+    assert minimize(objective, executor=client, timeout=1.5, **SMALL).failures == [
+        {"index": 2, "cause": "the worker crashed (exit code 4)"},
+        {"index": 5, "cause": "timed out after 1.5 s"},
+    ]
+
+
+def test_a_worker_killed_in_a_batch_changes_nothing(client, serial, tmp_path):
+    client.wait_for_workers(2)
+    workers, fatal = set(client.run(os.getpid).values()), serial[1][4]
+
+    def objective(x):
+        if (x == fatal).all() and not (tmp_path / "killed").exists() and os.getppid() in workers:
+            (tmp_path / "killed").touch()
+            psutil.Process(os.getppid()).kill()
+            time.sleep(300)
+        return bowl(x)
+
+    result = minimize(objective, executor=client, **SMALL)
+    assert (tmp_path / "killed").exists()
+    assert result.values.tolist() == serial[0].values.tolist()
+
+
+def test_a_lost_cluster_stops_the_run_and_it_resumes_elsewhere(serial, tmp_path):
+    with dask.config.set({"distributed.comm.timeouts.connect": "3s"}), start_cluster(1) as cluster:
+        address = cluster.scheduler_address
+        stopped = minimize(bowl, scheduler=address, out=tmp_path, callback=lambda r: cluster.close(), **SMALL)
+    assert (stopped.reason, stopped.failures, stopped.nit) == ("failed", [], 1)
+    assert resume(tmp_path, bowl).values.tolist() == serial[0].values.tolist()
+
+
+def test_a_scheduler_that_does_not_answer_is_named():
+    with socket.socket() as ours, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        ours.bind(("127.0.0.1", 0))
+        with pytest.raises(ValueError, match="No Dask scheduler answers"):
+            minimize(bowl, scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}", **SMALL)
