@@ -10,7 +10,8 @@ def _next_radius(radius: float, step: Step) -> float:
     """Follows the step that was taken, which near the optimum is far shorter than the radius."""
     length = radius * (step.proposal.reach or 1.0)
     if not step.ratio >= 0.25:
-        return length / (2 if step.ratio > -10 else 4)
+        # A model gone wrong may take a tiny step, which says little about the size of the box.
+        return max(length / (2 if step.ratio > -10 else 4), radius / 16)
     if abs(step.ratio - 1) < 0.02:
         return max(radius, 8 * length)
     return max(radius, 2 * length) if step.ratio > 0.7 else radius

@@ -61,7 +61,12 @@ class Archive:
             self.states, self._x, self._z = states, self._x - dx, self._z - dz
         if len(self) > _MOST_PAIRS:
             kept = np.arange(len(self)) != np.argmax(rms(self._x))
-            self._dx, self._x, self._dz, self._z = self._dx[kept], self._x[kept], self._dz[:, kept], self._z[:, kept]
+            self._dx, self._x, self._dz, self._z = (
+                self._dx[kept],
+                self._x[kept],
+                self._dz[:, kept],
+                self._z[:, kept],
+            )
         if len(self._basis) > _MOST_VECTORS:
             rotation = self._leading_modes(2 * _MOST_VECTORS // 3, 0.0)
             self._basis, self._dz, self._z = rotation.T @ self._basis, self._dz @ rotation, self._z @ rotation
@@ -75,11 +80,18 @@ class Archive:
         rotation = self._leading_modes(most_modes, _MODE_ACCURACY)
         modes = rotation.T @ self._basis
         return Pairs(
-            self._dx, self._dz @ rotation, self._x, self._z @ rotation, modes / self._weights, modes * self._weights
+            self._dx,
+            self._dz @ rotation,
+            self._x,
+            self._z @ rotation,
+            modes / self._weights,
+            modes * self._weights,
         )
 
     def _leading_modes(self, most: int, accuracy: float) -> Array:
-        snapshots = (self._dz / rms(self._dx)[:, None]).reshape(self._dz.shape[0] * len(self), len(self._basis))
+        snapshots = (self._dz / rms(self._dx)[:, None]).reshape(
+            self._dz.shape[0] * len(self), len(self._basis)
+        )
         energies, vectors = np.linalg.eigh(snapshots.T @ snapshots)
         count = min(most, np.count_nonzero(energies > accuracy**2 * energies.max(initial=0.0)))
         return vectors[:, ::-1][:, :count]

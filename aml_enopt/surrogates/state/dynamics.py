@@ -39,7 +39,9 @@ class Dynamics:
         self._unit = float(np.linalg.norm(dz) / np.linalg.norm(dq))
         features = np.concatenate([(dz[:-1] + w / 2) / self._unit, dq], axis=2)
         offsets = np.concatenate([(pairs.z[:-1] + pairs.z[1:]) / (2 * self._unit), inputs(pairs.x)], axis=2)
-        self.regression = StepRegression(features, (np.diff(dz, axis=0) - w) / self._unit, offsets, pairs.sizes)
+        self.regression = StepRegression(
+            features, (np.diff(dz, axis=0) - w) / self._unit, offsets, pairs.sizes
+        )
 
     def linearise(self, prior: Prior, dx: Array) -> Linearisation:
         """Roll out the response to each row of control changes."""

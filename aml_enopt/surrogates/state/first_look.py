@@ -44,7 +44,9 @@ def states_of(solve: Solve, like: Array | None = None) -> Array:
         raise Stop(Reason.FAILED, "The objective returned no states. Use the method aml-value.")
     states = solve.output.reshape(len(solve.output), -1)
     if like is not None and states.shape != like.shape:
-        message = f"The trajectory changed its shape from {like.shape} to {states.shape}. Return it at fixed times."
+        message = (
+            f"The trajectory changed its shape from {like.shape} to {states.shape}. Return it at fixed times."
+        )
         raise Stop(Reason.FAILED, message)
     return states
 

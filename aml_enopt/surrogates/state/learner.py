@@ -14,7 +14,7 @@ from aml_enopt.surrogates.state.inputs import StepInputs
 from aml_enopt.surrogates.state.local_cost import Quadratic, local_cost
 from aml_enopt.surrogates.state.local_law import LocalLaw
 from aml_enopt.surrogates.state.secants import correct
-from aml_enopt.surrogates.state.step_regression import Prior,K
+from aml_enopt.surrogates.state.step_regression import Prior
 
 if TYPE_CHECKING:
     from aml_enopt.surrogates.training import Fit
@@ -33,12 +33,15 @@ class Surprise(NamedTuple):
 class Learner:
     """From the archive to the time step, through its roll-out and the cost to a quadratic in the controls."""
 
-    def __init__(self, cost: StateCost, space: ControlSpace, archive: Archive, modes: int, noisy: bool) -> None:
+    def __init__(
+        self, cost: StateCost, space: ControlSpace, archive: Archive, modes: int, noisy: bool
+    ) -> None:
         self.archive = archive
         self._cost, self._space, self._modes = cost, space, modes
         self._inputs = StepInputs(space, len(archive.states) - 1)
         self._prior = self._prior_with_law = Prior(noise=1e-4 if noisy else 0.0)
         self._law: LocalLaw | None = None
+        self._curvature_helps = False
 
     @property
     def uses_network(self) -> bool:
@@ -56,13 +59,15 @@ class Learner:
         law, centre = LocalLaw(self.archive, pairs, self._inputs, rng), x / self._space.scale
         fit = law.train(pairs, centre, network, rng)
         if fit is not None:
-            rival = Dynamics(pairs, self._inputs, law.reaction(pairs, centre)).regression.tune(self._prior_with_law)
+            rival = Dynamics(pairs, self._inputs, law.reaction(pairs, centre)).regression.tune(
+                self._prior_with_law
+            )
             self._prior_with_law = rival.prior
             self._law = law if rival.misfit < plain.misfit else None
         return fit
 
     def fit(self, x: Array, radius: float, spacing: float) -> None:
-        """Set `model`. `spacing` is the step for the differences of the cost."""
+        """Update `model`. `spacing` is the step for the differences of the cost."""
         free = self._space.free
         pairs = self.archive.pairs(self._modes)
         self._tests, (self._response, curvature) = pairs.tests, self._linearise(pairs, x)
@@ -71,17 +76,21 @@ class Learner:
         directions = pairs.dx[:, free] / pairs.sizes[:, None]
         misses = self._local.slopes(pairs.dz / pairs.sizes[:, None] - directions @ self._response)
         offsets, bend = pairs.x[:, free], 0.0
-        if curvature is not None and K("NEWT",1):
+        if curvature is not None:
             bend = curvature(self._local.state_gradient())
             misses -= np.sum((directions @ bend) * offsets, axis=1)
         corrected = correct(self.linearised, radius, directions, offsets, pairs.sizes, misses)
-        if K("SEC",1)==0: corrected=self.linearised
-        if K("SEC",1)==2: corrected=Quadratic(corrected.gradient,self.linearised.hessian)
-        self.model = Quadratic(corrected.gradient, corrected.hessian + bend)
-        if K("CLIP",0):
-            import scipy.linalg as sl
-            F=self.linearised.factor(0.); Fi=np.linalg.inv(F); e,v=np.linalg.eigh(Fi@self.model.hessian@Fi.T); v=F@v
-            self.model = Quadratic(corrected.gradient,(v*np.maximum(e,K("CLIP",0)))@v.T)
+        self._gauss_newton = Quadratic(corrected.gradient, self.linearised.hessian)
+        self._newton = Quadratic(corrected.gradient, corrected.hessian + bend)
+
+    @property
+    def model(self) -> Quadratic:
+        return self._newton if self._curvature_helps else self._gauss_newton
+
+    def judge_curvature(self, step: Array, change: float) -> None:
+        """Far from the optimum the dynamics' curvature misleads. Use it next if it predicts this step better."""
+        without, with_it = (abs(model(step)[0] - change) for model in (self._gauss_newton, self._newton))
+        self._curvature_helps = with_it < without
 
     def response_to(self, step: Array) -> Array:
         """The predicted change of the states, in POD coordinates, for a step of the free controls."""
@@ -90,7 +99,9 @@ class Learner:
     def surprise(self, step: Array, states: Array) -> Surprise:
         change = (states - self.archive.states) @ self._tests.T
         error = change - self.response_to(step)
-        slope = self._local.slopes(error[:, None])[0] - (self.model.gradient - self.linearised.gradient) @ step
+        slope = (
+            self._local.slopes(error[:, None])[0] - (self.model.gradient - self.linearised.gradient) @ step
+        )
         return Surprise(float(slope), float(np.linalg.norm(error) / (np.linalg.norm(change) or 1.0)))
 
     def _linearise(self, pairs: Pairs, x: Array) -> Linearisation:

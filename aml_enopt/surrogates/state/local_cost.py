@@ -50,7 +50,9 @@ class LocalCost(Protocol):
         """The cost's derivative in the coordinates, of shape (times, modes)."""
 
 
-def local_cost(cost: StateCost, space: ControlSpace, x: Array, states: Array, modes: Array, spacing: float) -> LocalCost:
+def local_cost(
+    cost: StateCost, space: ControlSpace, x: Array, states: Array, modes: Array, spacing: float
+) -> LocalCost:
     """`spacing` is the step of the differences, in scales. They never leave the bounds."""
     above, below = (space.upper - x)[space.free], (x - space.lower)[space.free]
     steps = np.minimum(spacing, np.maximum(above, below) / (2 * space.scale[space.free]))
@@ -60,14 +62,18 @@ def local_cost(cost: StateCost, space: ControlSpace, x: Array, states: Array, mo
 
 
 class _Differences:
-    def __init__(self, cost: StateCost, space: ControlSpace, x: Array, states: Array, modes: Array, steps: Array) -> None:
+    def __init__(
+        self, cost: StateCost, space: ControlSpace, x: Array, states: Array, modes: Array, steps: Array
+    ) -> None:
         self._cost, self._space, self._x, self._states, self._modes = cost, space, x, states, modes
         self._steps = steps
         self._moves = np.diag(space.scale)[space.free] * steps[:, None]
 
 
 class _WithGradient(_Differences):
-    def __init__(self, cost: StateCost, space: ControlSpace, x: Array, states: Array, modes: Array, steps: Array) -> None:
+    def __init__(
+        self, cost: StateCost, space: ControlSpace, x: Array, states: Array, modes: Array, steps: Array
+    ) -> None:
         super().__init__(cost, space, x, states, modes, steps)
         assert cost.restrict is not None
         self._restricted = cost.restrict(states, modes)
@@ -98,7 +104,8 @@ class _ValuesOnly(_Differences):
         changes, moves = response.transpose(1, 0, 2) * self._steps[:, None, None], self._moves
         centre = self._at(0 * moves[0], 0 * changes[0])
         once, twice = (
-            np.array([self._at(k * move, k * change) for move, change in zip(moves, changes, strict=True)]) - centre
+            np.array([self._at(k * move, k * change) for move, change in zip(moves, changes, strict=True)])
+            - centre
             for k in (1, 2)
         )
         bends = np.diag(twice - 2 * once)
@@ -110,12 +117,16 @@ class _ValuesOnly(_Differences):
     def slopes(self, errors: Array) -> Array:
         step, still = np.abs(self._steps).max(), np.zeros_like(self._x)
         changes = step * errors.transpose(1, 0, 2)
-        return np.array([self._at(still, change) - self._at(still, -change) for change in changes]) / (2 * step)
+        return np.array([self._at(still, change) - self._at(still, -change) for change in changes]) / (
+            2 * step
+        )
 
     def state_gradient(self) -> Array:
         shape = len(self._states), len(self._modes)
         size = 1e-3 * np.ptp(self._states, axis=0).max() / np.abs(self._modes).max() or 1.0
-        units = (np.eye(1, shape[0] * shape[1], index).reshape(shape[0], 1, -1) for index in range(np.prod(shape)))
+        units = (
+            np.eye(1, shape[0] * shape[1], index).reshape(shape[0], 1, -1) for index in range(np.prod(shape))
+        )
         return np.array([self.slopes(size * unit) for unit in units]).reshape(shape) / size
 
     def _at(self, move: Array, change: Array) -> float:

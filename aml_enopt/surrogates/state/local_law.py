@@ -21,15 +21,14 @@ from aml_enopt.arrays import Array
 from aml_enopt.surrogates.network_settings import NetworkSettings
 from aml_enopt.surrogates.state.archive import Archive, Pairs
 from aml_enopt.surrogates.state.inputs import StepInputs
-from aml_enopt.surrogates.state.step_regression import K
 
 if TYPE_CHECKING:
     from aml_enopt.surrogates.training import Fit
 
-_POWERS = np.arange(2, int(K("DEG",5))+1)
-_MOST_NODES = int(K("NODES",150))
+_POWERS = np.arange(2, 6)
+_MOST_NODES = 150
 _MOST_CHANNELS = 8
-_PLACE_MODES = int(K("PM",10))
+_PLACE_MODES = 10
 _LEAST_NODES = 10
 
 
@@ -54,7 +53,9 @@ class LocalLaw:
         self._middle, self._half_range = (seen.max() + seen.min()) / 2, np.ptp(seen) / 2 or 1.0
         self._coefficients = np.empty((0, 0))
 
-    def train(self, pairs: Pairs, x: Array, settings: NetworkSettings, rng: np.random.Generator) -> "Fit | None":
+    def train(
+        self, pairs: Pairs, x: Array, settings: NetworkSettings, rng: np.random.Generator
+    ) -> "Fit | None":
         """Fit the law, unless there is too little to learn from. `x` is the centre, in scales."""
         changes, terms = self._differences(pairs, x)
         linear = np.concatenate([pairs.dz[:-1] + pairs.dz[1:], self._inputs(pairs.dx)], axis=2)
@@ -81,7 +82,9 @@ class LocalLaw:
         from aml_enopt.surrogates.training import Examples, train
 
         held = np.arange(len(places)) % 5 == 0
-        fit = train(*(Examples(places[rows], own[rows], normal[rows]) for rows in (~held, held)), settings, rng)
+        fit = train(
+            *(Examples(places[rows], own[rows], normal[rows]) for rows in (~held, held)), settings, rng
+        )
         self._coefficients = whitening @ fit.network(places).T
         return fit
 
@@ -91,7 +94,9 @@ class LocalLaw:
         in_pairs = np.einsum("kmpi,ki->mpi", self._differences(pairs, x)[1], self._coefficients) @ to_modes
         of_powers, of_channels = np.split(self._coefficients, [len(_POWERS)])
         u = (self._archive.states[:, self._nodes] - self._middle) / self._half_range
-        slopes = sum(power * u ** (power - 1) * share for power, share in zip(_POWERS, of_powers, strict=True))
+        slopes = sum(
+            power * u ** (power - 1) * share for power, share in zip(_POWERS, of_powers, strict=True)
+        )
         slopes += self._inputs.at_states(x[None])[:, 0, : len(of_channels)] @ of_channels
         by_state = (modes * slopes[:, None] / self._half_range) @ to_modes
         bends = sum(k * (k - 1) * u ** (k - 2) * share for k, share in zip(_POWERS, of_powers, strict=True))
@@ -100,7 +105,9 @@ class LocalLaw:
             at_nodes, to_u = multipliers @ to_modes.T, modes / self._half_range
             in_states = (to_u * (at_nodes * bends)[:, None]) @ to_u.T
             mixed = (of_channels * at_nodes[:, None]) @ to_u.T
-            half = np.tensordot(dz @ in_states / 2 + dq[..., : len(of_channels)] @ mixed, dz, axes=([0, 2], [0, 2]))
+            half = np.tensordot(
+                dz @ in_states / 2 + dq[..., : len(of_channels)] @ mixed, dz, axes=([0, 2], [0, 2])
+            )
             return half + half.T
 
         return Reaction(in_pairs, by_state, (of_channels * u[:, None]) @ to_modes, curvature)

@@ -16,7 +16,9 @@ from aml_enopt.arrays import Array
 from aml_enopt.surrogates.state.local_cost import Quadratic
 
 
-def correct(model: Quadratic, radius: float, directions: Array, offsets: Array, spreads: Array, misses: Array) -> Quadratic:
+def correct(
+    model: Quadratic, radius: float, directions: Array, offsets: Array, spreads: Array, misses: Array
+) -> Quadratic:
     """Rows are pairs: their unit `directions`, `offsets` and sizes, and the slopes that the model `misses`."""
     if not misses.any():
         return model
@@ -32,7 +34,9 @@ def correct(model: Quadratic, radius: float, directions: Array, offsets: Array, 
     typical = np.median(distances)
     misses = misses / (unit := np.abs(misses).max())
     best = np.inf
-    for curvature, cubic, noise in product(typical**-2 * 100.0 ** np.arange(-3, 5), (1e-3, 1e-1, 10), (1e-8, 1e-4, 1e-1, 10)):
+    for curvature, cubic, noise in product(
+        typical**-2 * 100.0 ** np.arange(-3, 5), (1e-3, 1e-1, 10), (1e-8, 1e-4, 1e-1, 10)
+    ):
         rest = noise + curvature * distances**2 * (1e-8 + cubic * (distances / distances.max()) ** 2)
         covariance = linear + curvature * curved + np.diag(rest)
         factor = np.linalg.cholesky(covariance)

@@ -14,13 +14,11 @@ from numpy.polynomial.legendre import legvander
 from scipy.linalg import cho_factor, cho_solve
 
 from aml_enopt.arrays import Array
-import os
-K=lambda n,d:float(os.environ.get(n,d))
 
-_LEGENDRE_TERMS = int(K("L",6))
+_LEGENDRE_TERMS = 6
 # What makes the map vary along a trajectory also makes it drift between trajectories, so the two
 # variances are tied. Left free, the likelihood explains long steps by time alone, and trusts them.
-_DRIFT_PER_SMOOTH = K("G",0.3)
+_DRIFT_PER_SMOOTH = 0.3
 # The drift is not exactly linear in the offset, nor a long pair's difference in its features.
 _UNEXPLAINED_DRIFT = 0.1
 
@@ -55,7 +53,9 @@ class StepRegression:
         self._features, self._outputs = features, outputs
         self._both = np.concatenate([features, outputs], axis=2)
         terms = min(_LEGENDRE_TERMS, len(features))
-        self._legendre = legvander(np.linspace(-1, 1, len(features)), terms - 1) * np.sqrt(2 * np.arange(terms) + 1)
+        self._legendre = legvander(np.linspace(-1, 1, len(features)), terms - 1) * np.sqrt(
+            2 * np.arange(terms) + 1
+        )
         self._products = features @ features.transpose(0, 2, 1)
         self._drifts = offsets @ offsets.transpose(0, 2, 1)
         lengths = _diagonals(self._products)
@@ -101,7 +101,9 @@ class StepRegression:
         standard = cho_solve(factor, right, check_finite=False)
         coefficients = np.tensordot(in_time, standard.reshape(terms, width, -1), axes=1)
 
-        squares = np.sum((outputs - features @ coefficients) ** 2) + np.sum(standard**2) + np.finfo(float).tiny
+        squares = (
+            np.sum((outputs - features @ coefficients) ** 2) + np.sum(standard**2) + np.finfo(float).tiny
+        )
         volume = np.log(_diagonals(factors)).sum() + np.log(factor[0].diagonal()).sum()
         return Posterior(prior, float(steps * pairs * np.log(squares) + 2 * volume), coefficients, covariance)
 

@@ -21,26 +21,29 @@ from aml_enopt.surrogates.state.termination import Termination
 from aml_enopt.surrogates.subproblem import minimize_in_box
 from aml_enopt.surrogates.trust_region import Proposal, Step
 from aml_enopt.threads import single_threaded
-from aml_enopt.surrogates.state.step_regression import K
 
 # A model that predicts a step's states this well is as good as exact, and needs no new probes.
 _EXACT = 1e-3
 # Probing ends when the gradient's error costs no more than this share of the promised decrease.
-_TRUSTED = K("C",0.3)
+_TRUSTED = 0.3
 _MOST_PROBE_ROUNDS = 4
 _WIDEST_BATCH = 32
 _SMALL_PROBE = 1e-4
+# With fewer pairs than this, each new one changes the picture enough to tune and train again.
+_FEW_PAIRS = 10
 
 
 class StateSettings(NetworkSettings):
     tolerance: float = Field(1e-7, ge=0, description="Stop when this share of the decrease so far remains")
-    radius: float = Field(K("RAD",0.25), gt=0, description="Half width of the first box, in scales")
+    radius: float = Field(0.25, gt=0, description="Half width of the first box, in scales")
     probes: int = Field(2, ge=1, le=_WIDEST_BATCH, description="Perturbed solves in a batch")
-    modes: int = Field(int(K("R",32)), ge=1, le=100, description="Most POD modes")
-    network: bool = Field(bool(K("NET",1)), description="Learn the local nonlinearity with a network")
-    hidden_layers: tuple[PositiveInt, ...] = Field((int(K("W",16)),), min_length=1, description="Neurons in each hidden layer")
+    modes: int = Field(36, ge=1, le=100, description="Most POD modes")
+    network: bool = Field(True, description="Learn the local nonlinearity with a network")
+    hidden_layers: tuple[PositiveInt, ...] = Field(
+        (16,), min_length=1, description="Neurons in each hidden layer"
+    )
     restarts: int = Field(0, ge=0, description="Networks trained after the first; the best is kept")
-    epochs: int = Field(int(K("EP",15)), ge=1, description="Most epochs, of 20 L-BFGS iterations each")
+    epochs: int = Field(15, ge=1, description="Most epochs, of 20 L-BFGS iterations each")
     patience: int = Field(4, ge=1, description="Epochs without a better validation loss before stopping")
 
 
@@ -64,16 +67,21 @@ class StateSurrogate:
         negligible = self._termination.negligible(centre.value, noise)
         if not self._exact or self._proposal.decrease <= 10 * negligible:
             for _ in range(_MOST_PROBE_ROUNDS):
-                if self._loss is not None and self._loss <= max(_TRUSTED * self._proposal.decrease, negligible / 3):
+                if self._loss is not None and self._loss <= max(
+                    _TRUSTED * self._proposal.decrease, negligible / 3
+                ):
                     break
                 self._probe(centre, radius)
         with _modelling():
-            widest = self._proposal if self._proposal.reach < 0.999 else self._minimise(centre, max(4 * radius, 1.0))
+            widest = (
+                self._proposal
+                if self._proposal.reach < 0.999
+                else self._minimise(centre, max(4 * radius, 1.0))
+            )
         remaining = max(widest.decrease, self._proposal.decrease) + (self._loss or 0.0)
         self._work = replace(self._work, remaining_decrease=remaining)
         if self._loss is not None:
             self._termination.check(centre.value, remaining, self._proposal.decrease, noise, radius)
-        if K("V",0): print(self._run.evaluator.count, f"{centre.value:.9g} dec {self._proposal.decrease:.1e} loss {self._loss or 0:.1e} rad {radius:.2g} net {self._learners[0].uses_network} val {self._work.validation_loss or 0:.1e} noise {noise:.1e}", [[f"{v:.0e}" for v in vars(p).values()] for p in (self._learners[0]._prior,self._learners[0]._prior_with_law)])
         return centre
 
     def propose(self, centre: Point, radius: float) -> Proposal:
@@ -87,7 +95,10 @@ class StateSurrogate:
         dx = (step.candidate.x - step.centre.x) / self._space.scale
         with _modelling():
             errors = []
-            for learner, solve in zip(self._learners, step.candidate.solves, strict=True):
+            for learner, old, solve in zip(
+                self._learners, step.centre.solves, step.candidate.solves, strict=True
+            ):
+                learner.judge_curvature(dx[self._space.free], solve.value - old.value)
                 states = states_of(solve, learner.archive.states)
                 errors.append(learner.surprise(dx[self._space.free], states).states)
                 learner.archive.add(dx, states, self._noise.level, move=step.accepted)
@@ -126,7 +137,9 @@ class StateSurrogate:
         def model(x: Array) -> tuple[float, Array]:
             nonlocal calls
             calls += 1
-            changes, slopes = zip(*(learner.model(self._step(centre, x)) for learner in self._learners), strict=True)
+            changes, slopes = zip(
+                *(learner.model(self._step(centre, x)) for learner in self._learners), strict=True
+            )
             shares = evaluator.risk.sensitivities(values + changes, evaluator.sample.weights)
             gradient = np.zeros(space.size)
             gradient[space.free] = shares @ np.array(slopes)
@@ -147,8 +160,13 @@ class StateSurrogate:
         shares = np.abs(evaluator.risk.sensitivities(values, evaluator.sample.weights))
         with _modelling():
             planned, box = self._proposal.x, space.around(centre.x, 0.999 * radius * space.scale)
-            gradient = sum(share * learner.model.gradient for share, learner in zip(shares, self._learners, strict=True))
-            hessian = sum(share * learner.linearised.hessian for share, learner in zip(shares, self._learners, strict=True))
+            gradient = sum(
+                share * learner.model.gradient for share, learner in zip(shares, self._learners, strict=True)
+            )
+            hessian = sum(
+                share * learner.linearised.hessian
+                for share, learner in zip(shares, self._learners, strict=True)
+            )
             at_limit = ((planned <= box.lower) | (planned >= box.upper))[space.free]
             probing = Probing(Quadratic(gradient, hessian), self._step(centre, planned), at_limit)
             directions = probing.directions(self._batch, self._run.rng)
@@ -164,10 +182,12 @@ class StateSurrogate:
                 for share, learner, solve in zip(shares, self._learners, point.solves, strict=True):
                     states = states_of(solve, learner.archive.states)
                     missed += share * learner.surprise(step, states).slope
-                    learner.archive.add((point.x - centre.x) / space.scale, states, self._noise.level, move=False)
+                    learner.archive.add(
+                        (point.x - centre.x) / space.scale, states, self._noise.level, move=False
+                    )
                 losses.append(probing.loss(step, missed))
             self._loss = float(np.mean(losses))
-            if len(self._learners[0].archive) < K("EARLY",10) and not self._exact:
+            if len(self._learners[0].archive) < _FEW_PAIRS and not self._exact:
                 self._adapt(centre)
             self._fit(centre, radius)
 
@@ -182,7 +202,9 @@ class StateSurrogate:
 
     def _noise_of_j(self, centre: Point) -> float:
         cost = self._run.evaluator.cost(self._run.evaluator.sample.keys[0]).value
-        return self._noise.in_cost(lambda states: cost(centre.x, states), self._learners[0].archive.states, self._run.rng)
+        return self._noise.in_cost(
+            lambda states: cost(centre.x, states), self._learners[0].archive.states, self._run.rng
+        )
 
     def _step(self, centre: Point, x: Array) -> Array:
         return ((x - centre.x) / self._space.scale)[self._space.free]

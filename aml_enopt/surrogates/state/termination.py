@@ -27,7 +27,9 @@ class Termination:
         """Raise `Stop` if the run is over. `in_box` is the part of the `remaining` decrease within reach."""
         achieved, negligible = self._start_value - value, self.negligible(value, 0.0)
         if remaining <= negligible:
-            raise Stop(Reason.CONVERGED, f"The model expects j to fall by only {remaining:.2g} more.", remaining)
+            raise Stop(
+                Reason.CONVERGED, f"The model expects j to fall by only {remaining:.2g} more.", remaining
+            )
         seen = self._noise_in_steps()
         if remaining <= max(noise, 10 * seen):
             level = max(noise, seen)
@@ -35,9 +37,11 @@ class Termination:
                 message = f"What is left of the decrease is lost in the noise of j, about {level:.2g}."
                 raise Stop(Reason.CONVERGED, message, remaining)
             if seen or self._poor:
-                raise Stop(Reason.STALLED, f"The noise of j, about {level:.2g}, hides any decrease.", remaining)
+                raise Stop(
+                    Reason.STALLED, f"The noise of j, about {level:.2g}, hides any decrease.", remaining
+                )
         collapsed = radius < _SMALLEST_RADIUS or (achieved > 0 and len(self._poor) >= _MOST_POOR_STEPS)
-        if collapsed or (self._poor and in_box <= negligible):
+        if collapsed or (len(self._poor) >= 3 and in_box <= negligible):
             raise self._at_a_standstill(achieved, remaining)
 
     def _noise_in_steps(self) -> float:
