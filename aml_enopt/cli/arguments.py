@@ -17,7 +17,10 @@ _EXAMPLES = """examples:
   aml-enopt run oven.toml --set time.steps=20 --out runs/oven
   aml-enopt compare rod --methods auto,cobyqa,adjoint
 """
-_METHODS = "auto, aml-state, aml-value, enopt, aml-enopt, fom-enopt, or the peers lbfgsb, cobyqa, cma-es, dfo-ls, adjoint"
+_METHODS = (
+    "auto, aml-state, aml-value, enopt, aml-enopt, fom-enopt, "
+    "or the peers lbfgsb, cobyqa, cma-es, dfo-ls, adjoint"
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -29,13 +29,12 @@ def check(arguments: Namespace, terminal: Terminal) -> int:
     nominal = getattr(problem, "nominal", problem)
     figures = [("Nodes", str(len(nominal.drawing.nodes))), ("Time steps", str(len(problem.times) - 1))]
     figures.append(("Control values", str(problem.x0.size)))
+    failure, solved = "", []
     try:
         value, seconds = _timed_solve(nominal)
     except SolveError as error:
         failure = f"The start cannot be simulated: {error}"
-        solved = []
     else:
-        failure = None
         label = "j at the start" if nominal is problem else "Nominal j at the start"
         solved = [(label, number(value)), ("One solve", duration(seconds))]
 

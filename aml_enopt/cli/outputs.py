@@ -34,7 +34,11 @@ def problem_facts(stored: StoredRun, folder: Path) -> ProblemFacts:
     if {"format_version", "problem"} <= stored.description.keys():
         return Description.parse(stored.description, f"The record in {folder}").problem
     given = stored.arguments
-    return ProblemFacts(name=folder.resolve().name, start=given["x0"])
+    times, weights = given["times"], given["weights"] and [w for w in given["weights"] if w > 0]
+    names = times and [f"q{index}" for index in range(stored.result.x.size // len(times))]
+    return ProblemFacts(
+        name=folder.resolve().name, start=given["x0"], times=times, control_names=names, weights=weights
+    )
 
 
 def run_document(stored: StoredRun, folder: Path) -> RunDocument:

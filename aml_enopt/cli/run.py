@@ -78,7 +78,7 @@ def attend(
             terminal.note(f"Stopped after {document.nfev} solves. Writing the report.")
             page, analysis = outputs.write_report(document, folder, problem)
             files.append(("Report", str(page)))
-        if arguments.vtk and document.improvements and not interrupted:
+        if (arguments.vtk or (folder / "vtk").exists()) and document.improvements and not interrupted:
             files.append(("State", str(outputs.write_state(document, folder, problem))))
     finally:
         # Whatever became of the files, the user gets the result.

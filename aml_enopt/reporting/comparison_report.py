@@ -28,7 +28,7 @@ def write_comparison_report(
         "A gap too small for the axis is drawn at its foot.",
     )
     histories = [
-        sections.history_picture(run, f"history-{method}", f"{method}, seed {run.seed}. ")
+        sections.history_picture(run, f"history-{method}", f"{method}, seed {run.seed}")
         for method, run in typical.items()
         if method in SURROGATES
     ]

@@ -70,7 +70,8 @@ def _progress(run: RunDocument, analysis: Analysis) -> Section:
     optimum, source = _optimum(run, analysis)
     caption = (
         f"The gap is (best j - j*) / (j(start) - j*), with j(start) = {number(run.improvements[0][1])}. "
-        f"{optimum_sentence(optimum, source, run.risk)} Solves far above the start lie outside the left panel."
+        f"{optimum_sentence(optimum, source, run.risk)} "
+        "The left panel leaves out solves far above the start."
     )
     if any(row.remaining_decrease for row in run.history):
         caption += " The estimate is the decrease that the method thought was left, in the units of the gap."

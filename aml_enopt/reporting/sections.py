@@ -18,9 +18,9 @@ _LONGEST_CAUSE = 1500
 def controls_picture(
     problem: ProblemFacts, found: Sequence[controls.Curve], analysis: Analysis, caption: str
 ) -> Picture:
-    optimum = analysis.optimum and analysis.optimum.x
+    optimum = None if analysis.optimum is None else analysis.optimum.x
     if optimum and problem.exact_control:
-        caption += " The exact control solves the undiscretised problem, so even the discrete optimum differs from it."
+        caption += " Even the discrete optimum differs from the exact control, by the grid's error."
     if problem.times and len(problem.control_names or ()) > controls.MOST_CONTROLS:
         caption += f" Only the first {controls.MOST_CONTROLS} controls are shown."
     return Picture("controls", controls.controls(problem, found, optimum), caption)
@@ -34,23 +34,23 @@ def states_picture(snapshots: Snapshots | None, problem: ProblemFacts, whose: st
         caption += (
             " Its difference from the exact state holds the errors of both the optimiser and the grid."
             if snapshots.exact
-            else " The optimal state is that of the discrete optimum, so the last difference is the optimiser's."
+            else " Its difference from the discrete optimum's state is the optimiser's error alone."
         )
     return Picture("states", fields.states(snapshots), caption)
 
 
-def history_picture(run: Outcome, name: str, opening: str = "") -> Picture | None:
+def history_picture(run: Outcome, name: str, title: str = "") -> Picture | None:
     if not history.history_panels(run.history):
         return None
-    caption = opening
+    caption = ""
     if any(row.ratio is not None for row in run.history):
         used = sum(row.network_used for row in run.history)
         trained = f", and training took {duration(run.training_time)}" if run.training_time else ""
         caption += (
             f"The network was used in {used} of {plural(run.nit, 'iteration')}{trained}. "
-            "A ratio near 1 means that the surrogate foresaw the step's decrease; outliers are drawn at the edge."
+            "A ratio near 1 means that the surrogate foresaw the decrease. Outliers are drawn at the edge."
         )
-    return Picture(name, history.history(run.history), caption)
+    return Picture(name, history.history(run.history, title), caption)
 
 
 def scenario_section(run: Outcome, problem: ProblemFacts, analysis: Analysis) -> Section:
@@ -136,7 +136,7 @@ def own_work(analysis: Analysis) -> list[Block]:
     blocks: list[Block] = list(map(Notice, analysis.notes))
     if analysis.solves:
         blocks.append(
-            f"This report took {plural(analysis.solves, 'solve')} of its own, for the optimum and the figures, "
+            f"This report took {plural(analysis.solves, 'solve')} of its own for the optimum and figures, "
             "with a gradient counted as two. No method saw them, and they are in no run's count."
         )
     return blocks

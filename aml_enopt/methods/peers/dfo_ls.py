@@ -105,9 +105,12 @@ class _Search:
             if point.failed:
                 return at_centre * math.sqrt(objective.penalty / (known.value or 1.0))
             if point.value < self._best[1].value:
+                step = float(np.linalg.norm(z - self._best[0]))
+                self._radius = objective.first_radius(min(step, self._settings.radius))
                 self._best = (z.copy(), point)
             return basis.coordinates(self._residuals(point))
 
+        # A restart goes on at the length of the last good step, or with a shorter one if there was none.
         radius, self._radius = self._radius, self._radius / 10
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="dfols")

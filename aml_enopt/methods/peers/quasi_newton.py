@@ -15,6 +15,8 @@ Gradient = Callable[[Array, Point], Array]
 """The gradient in the scaled controls at a point whose value is known."""
 
 _NO_LIMIT = 2**31 - 1
+# As a share of the first gradient. Below it, rounding in j defeats the line search.
+_LEAST_GRADIENT = 1e-8
 
 
 class QuasiNewtonSettings(PeerSettings):
@@ -50,7 +52,7 @@ def descend(objective: ScaledObjective, gradient: Gradient, settings: QuasiNewto
         options={
             "maxcor": settings.memory,
             "ftol": settings.tolerance,
-            "gtol": 0.0,
+            "gtol": _LEAST_GRADIENT,
             "maxfun": _NO_LIMIT,
             "maxiter": _NO_LIMIT,
         },

@@ -33,7 +33,9 @@ def controls(problem: ProblemFacts, found: Sequence[Curve], optimum: Sequence[fl
     with_error = len(names) == 1 and reference is not None
     shown = min(len(names), MOST_CONTROLS)
     figure, axes = panels(shown + with_error, 2 if shown in (1, 2, 4) else 3, 3.1 if shown < 4 else 2.4)
-    marker = {} if timed else {"marker": "o", "markersize": 4, "linestyle": "none"}
+    marker: dict[str, Any] = {} if timed else {"marker": "o", "markersize": 4, "linestyle": "none"}
+    # A broad, light line stays apart from the thin references that lie on top of it.
+    broad: dict[str, Any] = {"linewidth": 3.5, "alpha": 0.55} if len(found) <= 2 else {}
 
     def own(x: Sequence[float], index: int) -> Array:
         return np.reshape(x, (len(names), -1))[index]
@@ -45,7 +47,7 @@ def controls(problem: ProblemFacts, found: Sequence[Curve], optimum: Sequence[fl
     ]
     for index, panel in enumerate(axes[:shown]):
         for curve in found:
-            panel.plot(axis, own(curve.x, index), color=curve.colour, label=curve.label, **marker)
+            panel.plot(axis, own(curve.x, index), color=curve.colour, label=curve.label, **broad, **marker)
         for label, x, style in references:
             if x is not None:
                 panel.plot(axis, own(x, index), label=label, **(style | marker))
@@ -57,7 +59,7 @@ def controls(problem: ProblemFacts, found: Sequence[Curve], optimum: Sequence[fl
             panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if with_error and reference is not None:
         for curve in found:
-            axes[1].plot(axis, np.subtract(curve.x, reference), color=curve.colour)
+            axes[1].plot(axis, np.subtract(curve.x, reference), color=curve.colour, **broad)
         if problem.exact_control and optimum is not None:
             axes[1].plot(axis, np.subtract(optimum, reference), **references[1][2])
         against = "exact control" if problem.exact_control else "discrete optimum"

@@ -16,7 +16,8 @@ from aml_enopt.reporting.figures.canvas import BLUE, GREY, WIDTH, legend_below, 
 from aml_enopt.reporting.snapshots import Snapshots
 
 MOST_ACTUATORS = 11
-_LEVELS = 41
+# An even number gives zero a band of its own in a signed field.
+_LEVELS = 42
 # More cells than this merge into a grey area, and take long to draw.
 _MOST_DRAWN_CELLS = 40_000
 
@@ -38,7 +39,7 @@ def _levels(*fields: Array) -> Array:
 
 
 def _difference(title: str, values: Array) -> _Row:
-    return _Row(title, values, np.linspace(*_levels(values, -values)[[0, -1]], _LEVELS + 1), "RdBu_r")
+    return _Row(title, values, _levels(values, -values), "RdBu_r")
 
 
 @rendered
@@ -65,7 +66,7 @@ def states(snapshots: Snapshots) -> Figure:
             panel.set_title("State, and target (dotted)" if row is rows[0] else row.title)
         legend_below(figure)
         return figure
-    mesh = Triangulation(*snapshots.nodes.T, snapshots.cells)
+    mesh = _mesh(snapshots.nodes, snapshots.cells)
     figure = Figure(figsize=(WIDTH, len(rows) * (_panel_height(mesh) + 0.12) + 0.4))
     grid = figure.subplots(len(rows), len(snapshots.times), squeeze=False, sharex=True, sharey=True)
     for line, row in zip(grid, rows, strict=True):
@@ -97,7 +98,7 @@ def actuators(nodes: Array, cells: Any, shapes: Array, titles: Sequence[tuple[st
                 panel.plot(nodes[order, 0], shape[order], color=BLUE)
             panel.set(title=label, xlabel="x")
         return figure
-    mesh = Triangulation(*nodes.T, cells)
+    mesh = _mesh(nodes, cells)
     columns = min(len(labels) + 1, 3 if len(labels) in (4, 5) else 4)
     figure, axes = panels(len(labels) + 1, columns, _panel_height(mesh) * min(4 / columns, 1.7))
     if len(cells) <= _MOST_DRAWN_CELLS:
@@ -106,10 +107,12 @@ def actuators(nodes: Array, cells: Any, shapes: Array, titles: Sequence[tuple[st
         _fill(axes[0], mesh, np.zeros(len(nodes)), np.array([-1.0, 1.0]), "Greys")
     axes[0].set(title="Mesh" if len(cells) <= _MOST_DRAWN_CELLS else "Domain", aspect="equal")
     axes[0].margins(0)
+    axes[0].locator_params(nbins=3, steps=[1, 2, 5, 10])
     axes[0].grid(False)
     for panel, shape, label in zip(axes[1:], shapes, labels, strict=False):
         _colour_bar(panel, _fill(panel, mesh, shape, _levels(shape), "viridis"))
         panel.set_title(label)
+        panel.tick_params(labelleft=False)
     return figure
 
 
@@ -120,11 +123,12 @@ def target(nodes: Array, cells: Any, times: Array, values: Array) -> Figure:
         _lines(panel, nodes, times, values)
         legend_below(figure)
         return figure
-    mesh = Triangulation(*nodes.T, cells)
+    mesh = _mesh(nodes, cells)
     figure, axes = panels(len(times), 4, _panel_height(mesh) * 4 / max(len(times), 4))
     for panel, time, field in zip(axes, times, values, strict=True):
         filled = _fill(panel, mesh, field, _levels(values), "viridis")
         panel.set_title(f"t = {time:.4g}")
+        panel.tick_params(labelleft=panel is axes[0])
     _colour_bar(axes[-1], filled)
     return figure
 
@@ -135,6 +139,10 @@ def _lines(panel: Axes, nodes: Array, times: Array, values: Array, **style: Any)
     for time, field, colour in zip(times, values, colours, strict=True):
         panel.plot(nodes[order, 0], field[order], color=colour, label=f"t = {time:.4g}", **style)
     panel.set_xlabel("x")
+
+
+def _mesh(nodes: Array, cells: Any) -> Triangulation:
+    return Triangulation(nodes[:, 0], nodes[:, 1], cells)
 
 
 def _aspect(mesh: Triangulation) -> float:

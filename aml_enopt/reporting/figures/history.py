@@ -1,6 +1,7 @@
 """The trust region and the training, iteration by iteration."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +17,7 @@ from aml_enopt.reporting.figures.canvas import (
     PALE,
     RED,
     legend_below,
+    literal,
     panels,
     rendered,
 )
@@ -32,19 +34,21 @@ def history_panels(rows: Rows) -> list[Callable[[Axes, Rows], None]]:
 
 
 @rendered
-def history(rows: Rows) -> Figure:
+def history(rows: Rows, title: str) -> Figure:
     drawers = history_panels(rows)
     figure, axes = panels(len(drawers), 3, 2.7)
     used = [(row.iteration - 0.5, 1.0) for row in rows if row.network_used]
     for panel, draw in zip(axes, drawers, strict=True):
         draw(panel, rows)
         if used:
-            shade = {"color": GREEN, "alpha": 0.11, "linewidth": 0, "antialiased": False}
+            shade: dict[str, Any] = {"color": GREEN, "alpha": 0.11, "linewidth": 0, "antialiased": False}
             panel.broken_barh(
                 used, (0, 1), transform=panel.get_xaxis_transform(), label="network used", **shade
             )
         panel.set(xlabel="iteration", xlim=(0.5, len(rows) + 0.5))
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    if title:
+        figure.suptitle(literal(title), x=0.008, horizontalalignment="left", fontweight="bold")
     legend_below(figure)
     return figure
 
@@ -68,7 +72,8 @@ def _radius(panel: Axes, rows: Rows) -> None:
     iterations, radii = _column(rows, "radius")
     panel.plot(iterations, radii, color=PALE, linewidth=1)
     _steps(panel, rows, radii)
-    panel.set(title="Trust radius", yscale="log")
+    panel.set_title("Trust radius")
+    _logarithmic(panel)
 
 
 def _ratio(panel: Axes, rows: Rows) -> None:
@@ -80,4 +85,13 @@ def _ratio(panel: Axes, rows: Rows) -> None:
 def _losses(panel: Axes, rows: Rows) -> None:
     for name, colour in (("training", GREEN), ("validation", ORANGE)):
         panel.plot(*_column(rows, f"{name}_loss"), ".-", color=colour, linewidth=1, label=f"{name} loss")
-    panel.set(title="Loss of the network", yscale="log")
+    panel.set_title("Loss of the network")
+    _logarithmic(panel)
+
+
+def _logarithmic(panel: Axes) -> None:
+    """A log axis from one power of ten to another, whose ticks are easy to read."""
+    panel.set_yscale("log")
+    low, high = np.log10(panel.get_ylim())
+    panel.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+    panel.tick_params(which="minor", labelleft=False)

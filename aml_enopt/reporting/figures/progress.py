@@ -45,18 +45,18 @@ def run_progress(run: Outcome, optimum: float, known: bool) -> Figure:
         left.set_ylim(
             max(np.nanmin(values, initial=optimum), optimum - span) - 0.06 * span, start + 0.3 * span
         )
-    left.set(title="Objective", xlabel="solves", ylabel="j")
+    left.set(title="Objective", xlabel="solves", ylabel="cost j")
 
     gaps = np.array([relative_gap(value, start, optimum) for value in best])
     estimates = [(row.nfev, row.remaining_decrease) for row in run.history if row.remaining_decrease]
-    least = np.min(gaps[gaps > 0], initial=1e-2)
-    floor = max(least / 3, _LEAST_GAP)
+    floor = _LEAST_GAP if known else max(np.min(gaps[gaps > 0], initial=0.1) / 10, _LEAST_GAP)
     right.step(counts, np.maximum(gaps, floor), where="post", color=BLUE)
     if estimates and start > optimum:
         at, decrease = np.array(estimates).T
         shares = np.maximum(decrease / (start - optimum), _LEAST_GAP)
         right.plot(at, shares, "o", color=ORANGE, markersize=3.5, label="the method's estimate")
     right.set(title="Gap" if known else "Gap to the best value found", xlabel="solves", yscale="log")
+    right.set_ylim(bottom=min(right.get_ylim()[0], 0.05))
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     legend_below(figure)

@@ -20,14 +20,16 @@ def spread(values: Sequence[float], robustness: Robustness | None) -> Figure:
     axes[0].plot(
         ranks, np.take(values, order), "o", color=BLUE, markersize=5, label="robust control", zorder=3
     )
-    axes[0].set(title="The run's scenarios", xlabel="scenario, in order of j", ylabel="j")
+    axes[0].set(title="The run's scenarios", xlabel="scenario, in order of j", ylabel="cost j")
     axes[0].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     if robustness is not None:
         nominal = np.take(robustness.own_nominal, order)
         axes[0].plot(ranks, nominal, "s", color=ORANGE, markersize=4.5, label="nominal control")
         _distribution(axes[1], robustness.fresh_robust, BLUE)
         _distribution(axes[1], robustness.fresh_nominal, ORANGE)
-        axes[1].set(title="Fresh scenarios (dashed: the mean)", xlabel="j", ylabel="scenarios with a lower j")
+        axes[1].set(
+            title="Fresh scenarios (dashed: the mean)", xlabel="cost j", ylabel="scenarios with a lower j"
+        )
         axes[1].yaxis.set_major_formatter(PercentFormatter(1.0))
     legend_below(figure)
     return figure
