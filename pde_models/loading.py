@@ -7,6 +7,7 @@ from typing import Any
 
 from pde_models import limits
 from pde_models.building import Definition, build_problem
+from pde_models.command import load_command_problem
 from pde_models.errors import ProblemError, blame
 from pde_models.reading.description import KEYS
 from pde_models.reading.source import Source
@@ -42,6 +43,8 @@ def load_problem(name_or_path: str | os.PathLike[str], overrides: Mapping[str, A
         table = apply_overrides(parse_toml(text), overrides)
         mesh = _mesh_content(table, path.parent)
         source = Source(path, text, {key: plain(value) for key, value in overrides.items()}, mesh)
+        if "command" in table:
+            return load_command_problem(table, source)
         return _build(Definition(path.stem, table, mesh, source))
 
 
