@@ -2,7 +2,8 @@
 
 from aml_enopt.methods.base import Method, Run
 from aml_enopt.stopping import Stop
-from aml_enopt.surrogates.state.surrogate import StateSettings, StateSurrogate
+from aml_enopt.surrogates.state.settings import StateSettings
+from aml_enopt.surrogates.state.surrogate import StateSurrogate
 from aml_enopt.surrogates.trust_region import Step, trust_region
 
 

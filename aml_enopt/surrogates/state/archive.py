@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aml_enopt.arrays import Array
+from aml_enopt.evaluation.simulation import Solve
+from aml_enopt.stopping import Reason, Stop
 
 # A difference is stored to this relative accuracy, and the model keeps modes down to the next.
 _STORED_ACCURACY = 1e-6
@@ -37,6 +39,19 @@ class Pairs:
 
 def rms(rows: Array) -> Array:
     return np.sqrt(np.mean(rows**2, axis=-1))
+
+
+def states_of(solve: Solve, like: Array | None = None) -> Array:
+    """A solve's trajectory, one row a time, which must have the shape of the earlier ones."""
+    if solve.output is None:
+        raise Stop(Reason.FAILED, "The objective returned no states. Use the method aml-value.")
+    states = solve.output.reshape(len(solve.output), -1)
+    if like is not None and states.shape != like.shape:
+        message = (
+            f"The trajectory changed its shape from {like.shape} to {states.shape}. Return it at fixed times."
+        )
+        raise Stop(Reason.FAILED, message)
+    return states
 
 
 class Archive:
@@ -98,7 +113,9 @@ class Archive:
 
     def _coordinates(self, difference: Array, noise: float) -> Array:
         """Extend the basis by what it lacks of `difference`."""
-        threshold = max(_STORED_ACCURACY * float(np.linalg.norm(difference)), 0.5 * noise)
+        # The largest singular value of a difference of two tables of white noise, with a margin.
+        noise_edge = 1.6 * noise * (1 + np.sqrt(len(difference) / difference.shape[1]))
+        threshold = max(_STORED_ACCURACY * float(np.linalg.norm(difference)), noise_edge)
         known = difference @ self._basis.T
         rest = difference - known @ self._basis
         energies, vectors = np.linalg.eigh(rest @ rest.T)

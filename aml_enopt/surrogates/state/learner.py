@@ -33,13 +33,11 @@ class Surprise(NamedTuple):
 class Learner:
     """From the archive to the time step, through its roll-out and the cost to a quadratic in the controls."""
 
-    def __init__(
-        self, cost: StateCost, space: ControlSpace, archive: Archive, modes: int, noisy: bool
-    ) -> None:
+    def __init__(self, cost: StateCost, space: ControlSpace, archive: Archive, modes: int) -> None:
         self.archive = archive
         self._cost, self._space, self._modes = cost, space, modes
         self._inputs = StepInputs(space, len(archive.states) - 1)
-        self._prior = self._prior_with_law = Prior(noise=1e-4 if noisy else 0.0)
+        self._prior = self._prior_with_law = Prior()
         self._law: LocalLaw | None = None
         self._curvature_helps = False
 
@@ -47,8 +45,12 @@ class Learner:
     def uses_network(self) -> bool:
         return self._law is not None
 
-    def adapt(self, x: Array, network: NetworkSettings | None, rng: np.random.Generator) -> "Fit | None":
+    def adapt(
+        self, x: Array, noisy: bool, network: NetworkSettings | None, rng: np.random.Generator
+    ) -> "Fit | None":
         """Tune the prior, and keep a newly trained network if it makes the solves likelier."""
+        if noisy and not self._prior.noise:
+            self._prior = self._prior_with_law = Prior(noise=1e-4)
         pairs, self._law = self.archive.pairs(self._modes), None
         if not pairs.dz.any():
             return None
@@ -72,20 +74,28 @@ class Learner:
         pairs = self.archive.pairs(self._modes)
         self._tests, (self._response, curvature) = pairs.tests, self._linearise(pairs, x)
         self._local = local_cost(self._cost, self._space, x, self.archive.states, pairs.modes, spacing)
-        self.linearised = self._local.quadratic(self._response)
+        self._linearised = self._local.quadratic(self._response)
         directions = pairs.dx[:, free] / pairs.sizes[:, None]
         misses = self._local.slopes(pairs.dz / pairs.sizes[:, None] - directions @ self._response)
         offsets, bend = pairs.x[:, free], 0.0
         if curvature is not None:
             bend = curvature(self._local.state_gradient())
             misses -= np.sum((directions @ bend) * offsets, axis=1)
-        corrected = correct(self.linearised, radius, directions, offsets, pairs.sizes, misses)
-        self._gauss_newton = Quadratic(corrected.gradient, self.linearised.hessian)
+        corrected = correct(self._linearised, radius, directions, offsets, pairs.sizes, misses)
+        self._gauss_newton = Quadratic(corrected.gradient, self._linearised.hessian)
         self._newton = Quadratic(corrected.gradient, corrected.hessian + bend)
 
     @property
     def model(self) -> Quadratic:
         return self._newton if self._curvature_helps else self._gauss_newton
+
+    @property
+    def convex_model(self) -> Quadratic:
+        """Gauss-Newton, with the mean of the dynamics' curvature, which is all there is to a linear cost."""
+        plain = self._gauss_newton
+        extra = max(np.mean(self._newton.hessian.diagonal() - plain.hessian.diagonal()), 0.0)
+        lacking = max(extra - plain.hessian.diagonal().mean(), 0.0)
+        return Quadratic(plain.gradient, plain.hessian + lacking * np.eye(len(plain.hessian)))
 
     def judge_curvature(self, step: Array, change: float) -> None:
         """Far from the optimum the dynamics' curvature misleads. Use it next if it predicts this step better."""
@@ -100,7 +110,7 @@ class Learner:
         change = (states - self.archive.states) @ self._tests.T
         error = change - self.response_to(step)
         slope = (
-            self._local.slopes(error[:, None])[0] - (self.model.gradient - self.linearised.gradient) @ step
+            self._local.slopes(error[:, None])[0] - (self.model.gradient - self._linearised.gradient) @ step
         )
         return Surprise(float(slope), float(np.linalg.norm(error) / (np.linalg.norm(change) or 1.0)))
 

@@ -1,48 +1,72 @@
 """Measures the noise in a simulator's states, and what it does to the cost."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from aml_enopt.arrays import Array
+from aml_enopt.evaluation.evaluator import Evaluator
+from aml_enopt.evaluation.simulation import Task
+from aml_enopt.surrogates.state.archive import states_of
 
-# The second solve goes this share of the first probe's way, where a smooth simulator is linear.
-_SHORT = 1e-4
-_NEGLIGIBLE = 1e-9
+# Over a step of this size, in scales, curvature leaves a second difference below the negligible noise.
+SHORT_STEP = 1e-4
+_NEGLIGIBLE = 5e-7
+_LARGEST_PROBE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """`sample` is one trajectory's noise. `level` and `response` are sizes of one state: that of
-    the noise, and that of the change when the controls move by their whole scale."""
+    """`sample` is one trajectory's noise, if there is any. The sizes are of one state in the norm of `weights`.
 
+    `response` is the change of a state when the controls move by their whole scale.
+    """
+
+    weights: Array
     response: float
-    level: float = 0.0
     sample: Array | None = None
+
+    @property
+    def level(self) -> float:
+        return 0.0 if self.sample is None else typical_state(self.sample * self.weights)
+
+    def negligible(self, trajectory: Array) -> bool:
+        return typical_state(trajectory * self.weights) <= _NEGLIGIBLE * self.response
+
+    def least_probe(self, response: float) -> float:
+        """The size at which noise and curvature do equal harm, for a direction with this response."""
+        wanted = 3 * math.sqrt(self.level * self.response)
+        return wanted and wanted / max(response, wanted / _LARGEST_PROBE)
 
     def in_cost(self, cost: Callable[[Array], float], states: Array, rng: np.random.Generator) -> float:
         """The standard deviation of the cost at these states."""
         if self.sample is None:
             return 0.0
-        signs = rng.choice([-1.0, 1.0], (6, len(states), 1))
+        signs = rng.choice([-1.0, 1.0], (10, len(states), 1))
         return float(np.std([cost(states + sign * self.sample) for sign in signs], ddof=1))
 
+    def measured(
+        self, evaluator: Evaluator, x: Array, states: Array, move: Array, linear: Array | None = None
+    ) -> "Noise":
+        """Take the second difference over two short `move`s from `x`, in the first scenario.
 
-def measure_noise(change_at: Callable[[float], Array], probed: Array, size: float, weights: Array) -> Noise:
-    """Look along a probe of this `size`, which changed the states by `probed`.
+        One solve is enough if it gives the `linear` change that the caller expects.
+        """
 
-    `change_at` solves at a share of the probe's way. It is called once for a linear simulator and
-    twice for any other, since only a second difference tells noise from curvature.
-    """
+        def change_at(control: Array) -> Array:
+            while (solve := evaluator.solve([Task(control, evaluator.sample.keys[0], "states")])[0]).error:
+                # A simulator that fails by chance may still fail again for the very same control.
+                control = np.nextafter(control, x)
+            return states_of(solve, states) - states
 
-    def typical(trajectory: Array) -> float:
-        return float(np.linalg.norm(trajectory * weights) / np.sqrt(len(trajectory)))
+        near = change_at(x + move)
+        if linear is not None and self.negligible(near - linear):
+            return self
+        sample = (change_at(x + 2 * move) - 2 * near) / math.sqrt(6)
+        return self if self.negligible(sample) else Noise(self.weights, self.response, sample)
 
-    response = typical(probed) / size
-    near = change_at(_SHORT)
-    if typical(near - _SHORT * probed) > _NEGLIGIBLE * response:
-        sample = (change_at(2 * _SHORT) - 2 * near) / np.sqrt(6)
-        if typical(sample) > _NEGLIGIBLE * response:
-            return Noise(response, typical(sample), sample)
-    return Noise(response)
+
+def typical_state(trajectory: Array) -> float:
+    return float(np.linalg.norm(trajectory) / math.sqrt(len(trajectory)))

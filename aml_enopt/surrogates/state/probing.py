@@ -35,8 +35,9 @@ class Probing:
         directions = solve_triangular(self._factor, noise, lower=True, trans=1).T
         return directions / rms(directions)[:, None]
 
-    def loss(self, step: Array, missed_slope: float) -> float:
-        return missed_slope**2 * step.size / (2 * float(np.sum((step @ self._factor) ** 2)))
+    def loss(self, step: Array, squared_miss: float) -> float:
+        """The estimate from one probe, along which the model missed j's change by this much, squared."""
+        return squared_miss * step.size / (2 * float(np.sum((step @ self._factor) ** 2)))
 
 
 def probe_points(space: ControlSpace, x: Array, steps: Array) -> Array:

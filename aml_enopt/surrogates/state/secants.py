@@ -15,35 +15,55 @@ from scipy.linalg import solve_triangular
 from aml_enopt.arrays import Array
 from aml_enopt.surrogates.state.local_cost import Quadratic
 
+# The marginal likelihood chooses among these variances: of S, of its multiple of the identity,
+# of the third-order term, and of noise.
+_CURVATURES = 100.0 ** np.arange(-2, 4)
+_MULTIPLES = (0.0, 10.0)
+_CUBICS = (1e-3, 1.0)
+_NOISES = (1e-8, 1e-4, 1e-2, 1.0, 100.0)
+
 
 def correct(
-    model: Quadratic, radius: float, directions: Array, offsets: Array, spreads: Array, misses: Array
+    model: Quadratic, radius: float, directions: Array, offsets: Array, sizes: Array, misses: Array
 ) -> Quadratic:
-    """Rows are pairs: their unit `directions`, `offsets` and sizes, and the slopes that the model `misses`."""
+    """Rows are pairs: their `directions`, `offsets` and `sizes`, and the slopes that the model `misses`."""
     if not misses.any():
         return model
-    # e and S are kept small in the norm of the Hessian, in which errors cost the same in all directions.
+    # e and S are kept small in the norm of the Hessian, where errors cost the same in all directions.
     metric = model.factor(1e-3 * np.abs(model.gradient).mean() / radius)
-    d, s = directions @ metric, offsets @ metric
-    lengths = np.linalg.norm(d, axis=1)
-    d, misses, spreads = d / lengths[:, None], misses / lengths, spreads * lengths
-    distances = np.hypot(np.linalg.norm(s, axis=1), spreads / 4)
-    cross = d @ s.T
-    linear = d @ d.T
+    lengths = np.linalg.norm(directions @ metric, axis=1)
+    d, s = directions @ metric / lengths[:, None], offsets @ metric
+    unit = np.abs(misses / lengths).max()
+    distances = np.hypot(np.linalg.norm(s, axis=1), sizes * lengths / 4)
+    plain_metric = np.sum(metric**2) / len(metric)
+    along = plain_metric * np.sum(directions * offsets, axis=1) / lengths
+    linear, cross = d @ d.T, d @ s.T
     curved = (linear * (s @ s.T) + cross * cross.T) / 2
-    typical = np.median(distances)
-    misses = misses / (unit := np.abs(misses).max())
-    best = np.inf
-    for curvature, cubic, noise in product(
-        typical**-2 * 100.0 ** np.arange(-3, 5), (1e-3, 1e-1, 10), (1e-8, 1e-4, 1e-1, 10)
-    ):
-        rest = noise + curvature * distances**2 * (1e-8 + cubic * (distances / distances.max()) ** 2)
-        covariance = linear + curvature * curved + np.diag(rest)
-        factor = np.linalg.cholesky(covariance)
-        white = solve_triangular(factor, misses, lower=True, check_finite=False)
+
+    # Noise weighs most on the shortest pairs, and all pairs that end at the centre share its noise.
+    ends_here = np.linalg.norm(offsets - directions * sizes[:, None] / 2, axis=1) < 1e-6 * sizes
+    exposure = (sizes * lengths).min() / (sizes * lengths)
+    noisy = np.diag(exposure**2 * (2 - ends_here) + 1e-3) + np.outer(
+        exposure * ends_here, exposure * ends_here
+    )
+
+    def fit(
+        curvature: float, multiple: float, cubic: float, noise: float
+    ) -> tuple[float, float, float, Array]:
+        rest = curvature * distances**2 * (1e-8 + cubic * (distances / distances.max()) ** 2)
+        covariance = linear + noise * noisy + curvature * (curved + multiple * np.outer(along, along))
+        factor = np.linalg.cholesky(covariance + np.diag(rest + 1e-12 * covariance.diagonal()))
+        white = solve_triangular(factor, misses / lengths / unit, lower=True, check_finite=False)
         misfit = misses.size * np.log(white @ white) + 2 * np.log(factor.diagonal()).sum()
-        if misfit < best:
-            best, chosen = misfit, curvature
-            shares = unit * solve_triangular(factor, white, lower=True, trans=1)
-    half = (d @ metric.T).T * (chosen * shares / 2) @ (s @ metric.T)
-    return Quadratic(model.gradient + metric @ (shares @ d), model.hessian + half + half.T)
+        return (
+            misfit,
+            curvature,
+            multiple,
+            unit * solve_triangular(factor, white, lower=True, trans=1, check_finite=False),
+        )
+
+    choices = product(_CURVATURES / np.median(distances) ** 2, _MULTIPLES, _CUBICS, _NOISES)
+    _, curvature, multiple, shares = min((fit(*choice) for choice in choices), key=lambda found: found[0])
+    half = (metric @ d.T * (curvature * shares / 2)) @ (s @ metric.T)
+    identity = curvature * multiple * plain_metric * (shares @ along) * np.eye(len(metric))
+    return Quadratic(model.gradient + metric @ (shares @ d), model.hessian + half + half.T + identity)

@@ -1,0 +1,118 @@
+"""The learners of all scenarios as one model of the objective. A certain problem has one scenario."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from aml_enopt.arrays import Array
+from aml_enopt.evaluation.evaluator import Evaluator, Point
+from aml_enopt.methods.base import Iteration
+from aml_enopt.stopping import Reason, Stop
+from aml_enopt.surrogates.network_settings import NetworkSettings
+from aml_enopt.surrogates.state.archive import Archive, states_of
+from aml_enopt.surrogates.state.learner import Learner, Surprise
+from aml_enopt.surrogates.state.local_cost import Quadratic, UndefinedCost
+from aml_enopt.surrogates.subproblem import minimize_in_box
+from aml_enopt.surrogates.trust_region import Proposal
+from aml_enopt.threads import single_threaded
+
+
+@contextmanager
+def _modelling() -> Iterator[None]:
+    """Surrounds the optimiser's own work, and never a solve."""
+    try:
+        with single_threaded():
+            yield
+    except UndefinedCost as error:
+        message = (
+            f"The cost must be defined near the true trajectories, but failed on a predicted one: {error}"
+        )
+        raise Stop(Reason.FAILED, message) from error
+
+
+class ScenarioModels:
+    """`work` sums up what was done since it was last reset."""
+
+    def __init__(self, evaluator: Evaluator, archives: list[Archive], modes: int) -> None:
+        self._evaluator, self._space = evaluator, evaluator.space
+        self.learners = [
+            Learner(evaluator.cost(key), self._space, archive, modes)
+            for key, archive in zip(evaluator.sample.keys, archives, strict=True)
+        ]
+        self.work = Iteration(0.0)
+
+    @_modelling()
+    def adapt(
+        self, centre: Point, noisy: bool, network: NetworkSettings | None, rng: np.random.Generator
+    ) -> None:
+        for learner in self.learners:
+            if fit := learner.adapt(centre.x, noisy, network, rng):
+                self.work = replace(
+                    self.work,
+                    training_time=self.work.training_time + fit.seconds,
+                    training_loss=fit.training_loss,
+                    validation_loss=fit.validation_loss,
+                )
+
+    @_modelling()
+    def fit(self, centre: Point, radius: float, spacing: float) -> None:
+        for learner in self.learners:
+            learner.fit(centre.x, radius, spacing)
+
+    @_modelling()
+    def add(self, centre: Point, point: Point, noise: float, *, move: bool) -> Surprise:
+        """Test the models on a new point, and then store it for the next fit."""
+        dx, slope, error = (point.x - centre.x) / self._space.scale, 0.0, 0.0
+        for share, learner, solve in zip(self._shares(centre), self.learners, point.solves, strict=True):
+            states = states_of(solve, learner.archive.states)
+            surprise = learner.surprise(dx[self._space.free], states)
+            slope, error = slope + share * surprise.slope, max(error, surprise.states)
+            learner.archive.add(dx, states, noise, move=move)
+        return Surprise(slope, error)
+
+    def judge_curvature(self, centre: Point, point: Point) -> None:
+        for learner, before, after in zip(self.learners, centre.solves, point.solves, strict=True):
+            learner.judge_curvature(self.step(centre, point.x), after.value - before.value)
+
+    @_modelling()
+    def minimise(self, centre: Point, radius: float) -> Proposal:
+        """Minimise the risk measure of the scenarios' quadratics in the box."""
+        space, evaluator = self._space, self._evaluator
+        values = np.array([solve.value for solve in centre.solves]) - centre.value
+        calls = 0
+
+        def model(x: Array) -> tuple[float, Array]:
+            nonlocal calls
+            calls += 1
+            step = self.step(centre, x)
+            changes, slopes = zip(*(learner.model(step) for learner in self.learners), strict=True)
+            shares = evaluator.risk.sensitivities(values + changes, evaluator.sample.weights)
+            gradient = np.zeros(space.size)
+            gradient[space.free] = shares @ np.array(slopes)
+            return float(shares @ (values + changes)), gradient / space.scale
+
+        proposal = minimize_in_box(model, space, centre.x, radius, max_iterations=500, tolerance=1e-12)
+        self.work = replace(
+            self.work,
+            inner_iterations=self.work.inner_iterations + 1,
+            surrogate_evaluations=self.work.surrogate_evaluations + calls,
+        )
+        return proposal
+
+    def convex_part(self, centre: Point) -> Quadratic:
+        """The scenarios' convex models, combined as the risk measure combines them at the centre."""
+        shares, models = np.abs(self._shares(centre)), [learner.convex_model for learner in self.learners]
+        return Quadratic(
+            shares @ np.array([model.gradient for model in models]),
+            np.tensordot(shares, [model.hessian for model in models], axes=1),
+        )
+
+    def step(self, centre: Point, x: Array) -> Array:
+        """From the centre to `x`, in the free controls and in units of their scale."""
+        return ((x - centre.x) / self._space.scale)[self._space.free]
+
+    def _shares(self, centre: Point) -> Array:
+        values = np.array([solve.value for solve in centre.solves])
+        return self._evaluator.risk.sensitivities(values, self._evaluator.sample.weights)
