@@ -49,7 +49,8 @@ def dask_pool(client: Client, run_id: str, parcel: Parcel, chunker: Chunker) -> 
     client.register_plugin(_Objective(run_id, parcel), name=run_id)
     try:
         executor = client.get_executor(pure=False)
-        yield Pool(executor, run_id, lambda: parcel, chunker, size, queues=True, crashes=(KilledWorker,))
+        adapts = getattr(client.cluster, "_adaptive", None) is not None
+        yield Pool(executor, run_id, lambda: parcel, chunker, size, queues=adapts, crashes=(KilledWorker,))
     finally:
         # The cluster may be gone, and that must not cost the result.
         with suppress(Exception):

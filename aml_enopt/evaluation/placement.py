@@ -69,7 +69,7 @@ class Placement:
             stack.callback(host.close)
             own_runs[key] = host.solve
         stack.callback(own_runs.pop, key)
-        return Pool(executor, run_id, parcel, chunker, lambda: size or cores(), queues=not size)
+        return Pool(executor, run_id, parcel, chunker, lambda: size or sys.maxsize)
 
     @property
     def _side_by_side(self) -> bool:

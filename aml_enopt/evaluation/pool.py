@@ -1,7 +1,8 @@
 """Spreads a batch over an executor."""
 
 import queue
-from collections.abc import Callable, Iterator, Mapping
+import time
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,9 @@ from aml_enopt.evaluation.runners import Chunker, Deliver
 from aml_enopt.evaluation.simulation import Solve, Task, failed_together
 from aml_enopt.stopping import Reason, Stop
 
+# How often a batch looks for workers that have joined or left.
+_RECOUNT_SECONDS = 2.0
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -22,7 +26,7 @@ class Pool:
         run_id: The name under which the executor's processes keep the objective.
         parcel: Gives the objective for a process that does not have it yet.
         size: Gives the present number of workers.
-        queues: Whether the executor should see all of a batch at once, in order to grow.
+        queues: Whether the executor should see the jobs that wait, so that it can grow.
         crashes: The executor's errors that are the fault of a job. Any other ends the run.
     """
 
@@ -51,12 +55,12 @@ class _Batch:
         self._deliver = deliver
         self._jobs: dict[Future[Any], list[int]] = {}
         self._done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._size = pool.size() if len(tasks) > 1 else 1
+        self._chunks = pool.chunker.cut(tasks, self._size)
+        self._recount = time.monotonic() + _RECOUNT_SECONDS
 
     def finish(self) -> None:
-        size = self._pool.size() if len(self._tasks) > 1 else 1
-        chunks = self._pool.chunker.cut(self._tasks, size)
-        most = len(self._tasks) if self._pool.queues else size
-        self._fill(chunks, most)
+        self._fill()
         while self._jobs:
             job = self._next_done()
             solves = self._outcome(job)
@@ -66,7 +70,7 @@ class _Batch:
             with uninterrupted():
                 self._deliver(dict(zip(self._jobs.pop(job), solves, strict=True)))
             self._pool.chunker.observe(solves)
-            self._fill(chunks, most)
+            self._fill()
 
     def abandon(self) -> None:
         """Cancel what has not begun, and save what has finished."""
@@ -77,8 +81,11 @@ class _Batch:
         if finished:
             self._deliver(finished)
 
-    def _fill(self, chunks: Iterator[list[int]], most: int) -> None:
-        while len(self._jobs) < most and (numbers := next(chunks, None)):
+    def _fill(self) -> None:
+        """Give a job to each free worker. One that is queued behind a busy worker may add a round."""
+        if time.monotonic() > self._recount:
+            self._size, self._recount = self._pool.size(), time.monotonic() + _RECOUNT_SECONDS
+        while (self._pool.queues or len(self._jobs) < self._size) and (numbers := next(self._chunks, None)):
             self._submit(numbers, None)
 
     def _submit(self, numbers: list[int], parcel: Parcel | None) -> None:
@@ -96,7 +103,7 @@ class _Batch:
                 # Python acts on Ctrl-C only in this thread, and another may have caught the signal.
                 return self._done.get(timeout=0.2)
             except queue.Empty:
-                continue
+                self._fill()
 
     def _outcome(self, job: Future[Any]) -> list[Solve] | None:
         try:

@@ -17,6 +17,10 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from aml_enopt import minimize, read_record, resume
+from aml_enopt.evaluation.hosting import own_runs
+from aml_enopt.evaluation.pool import Pool
+from aml_enopt.evaluation.runners import Chunker
+from aml_enopt.evaluation.simulation import Simulation, Task
 
 SMALL = {
     "x0": [0, 0],
@@ -209,6 +213,17 @@ def test_an_objective_that_cannot_travel_is_refused(tmp_path):
         minimize(lambda x: lock.locked(), workers=2, out=tmp_path, **SMALL)
     with pytest.raises(ValueError, match="could not load the objective: FileNotFoundError"):
         minimize(Noting(tmp_path / "no" / "file"), workers=1, out=tmp_path, **SMALL)
+
+
+def test_a_batch_takes_up_workers_that_join_while_it_waits(monkeypatch):
+    monkeypatch.setattr("aml_enopt.evaluation.pool._RECOUNT_SECONDS", 0.0)
+    meeting, sizes, solves = threading.Barrier(3, timeout=10), iter([1, 1]), {}
+    simulation = Simulation(lambda x: meeting.wait())
+    monkeypatch.setitem(own_runs, (os.getpid(), "run"), simulation.run)
+    with ThreadPoolExecutor(3) as executor:
+        pool = Pool(executor, "run", None, Chunker(simulation), lambda: next(sizes, 3))
+        pool.run({number: Task(np.zeros(1)) for number in range(3)}, solves.update)
+    assert {solve.value for solve in solves.values()} == {0, 1, 2}
 
 
 def test_a_broken_executor_stops_the_run_and_fails_no_solve(tmp_path):
