@@ -9,7 +9,6 @@ from aml_enopt.cli.folders import fresh_folder, require_folder
 from aml_enopt.cli.terminal import Terminal
 from aml_enopt.reporting.figures import fields
 from aml_enopt.reporting.page import Block, Notice, Page, Picture, Section, Verbatim
-from aml_enopt.reporting.snapshots import snapshot_levels
 from aml_enopt.reporting.wording import duration, number, plural
 from pde_models import SolveError
 
@@ -79,6 +78,6 @@ def _actuators(problem: Any) -> Block:
 
 
 def _target(problem: Any) -> Block:
-    drawing, levels = problem.drawing, snapshot_levels(len(problem.times))
-    png = fields.target(drawing.nodes, drawing.cells, problem.times[levels], drawing.target[levels])
+    drawing = problem.drawing
+    png = fields.target(drawing.nodes, drawing.cells, problem.times, drawing.target)
     return Picture("target", png, "The state that the controls should bring about.")

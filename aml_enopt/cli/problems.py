@@ -3,12 +3,17 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+from scipy.optimize import Bounds
+
+from aml_enopt.arrays import Array
 from aml_enopt.cli.arguments import assignments
 from aml_enopt.cli.folders import PROBLEM_COPY
 from aml_enopt.reporting.documents import ProblemFacts, strict
-from pde_models import Problem, builtin_problems, load_problem, read_control_csv
+from pde_models import Problem, UncertainProblem, builtin_problems, load_problem, read_control_csv
 
 
 def load(source: str | Path, overrides: Sequence[str]) -> Any:
@@ -17,7 +22,7 @@ def load(source: str | Path, overrides: Sequence[str]) -> Any:
 
 def runs_command(problem: Any) -> bool:
     """Whether a solve starts an outside program. Whatever is not our own solver is taken to."""
-    return not isinstance(getattr(problem, "nominal", problem), Problem)
+    return not isinstance(problem, Problem | UncertainProblem)
 
 
 def search_arguments(problem: Any, arguments: Namespace) -> dict[str, Any]:
@@ -26,8 +31,17 @@ def search_arguments(problem: Any, arguments: Namespace) -> dict[str, Any]:
         raise ValueError("--vtk needs a mesh, and a problem that runs a command has none")
     if arguments.risk != "mean" and not hasattr(problem, "scenarios"):
         raise ValueError(f"--risk needs a problem with uncertain constants, and {problem.name} has none")
-    start = None if arguments.start is None else read_control_csv(problem, arguments.start)
+    start = None if arguments.start is None else _read_start(problem, arguments.start)
     return {"x0": start, "risk": arguments.risk, "batch_size": arguments.batch_size, **placement(arguments)}
+
+
+def _read_start(problem: Any, path: Path) -> Array:
+    if problem.times is not None and len(problem.times) > 1:
+        return read_control_csv(problem, path)
+    # Controls that are plain numbers stand in one row at time 0. The reader wants two times.
+    bounds = Bounds(np.repeat(problem.bounds.lb, 2), np.repeat(problem.bounds.ub, 2))
+    doubled = SimpleNamespace(times=np.zeros(2), control_names=problem.control_names, bounds=bounds)
+    return read_control_csv(doubled, path)[::2]
 
 
 def placement(arguments: Namespace) -> dict[str, Any]:
@@ -49,6 +63,7 @@ def store(problem: Any, arguments: Namespace, start: Any, folder: Path) -> Probl
         "fingerprint": problem.fingerprint,
         "runs_command": runs_command(problem),
         "times": problem.times,
+        "hold": getattr(problem, "hold", False),
         "control_names": problem.control_names,
         "start": problem.x0 if start is None else start,
         "lower": problem.bounds.lb,

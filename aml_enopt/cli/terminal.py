@@ -65,7 +65,7 @@ class Terminal:
         self.say(content.title, "bold")
         self._out.print(grid)
         for note in content.notes:
-            self._out.print(_plain(note, "dim"))
+            self._out.print(_plain(note, "dim"), soft_wrap=not self._out.is_terminal)
 
     @contextmanager
     def progress(self, budget: int | None) -> Iterator[Update]:

@@ -44,6 +44,7 @@ class ProblemFacts(Part):
     fingerprint: str | None = None
     runs_command: bool = False
     times: list[float] | None = None
+    hold: bool = False
     control_names: list[str] | None = None
     start: list[float] | None = None
     lower: list[Value] | None = None

@@ -97,7 +97,18 @@ def _controls(run: RunDocument, analysis: Analysis) -> Section:
     if exact and (size := math.hypot(*exact)):
         distance = np.linalg.norm(np.subtract(run.x, exact)) / size
         caption += f" Its values differ from the exact ones by {distance:.2%} in the Euclidean norm."
-    return Section("Controls", [sections.controls_picture(run.problem, curves, analysis, caption)])
+    picture = sections.controls_picture(run.problem, curves, analysis, caption)
+    return Section("Controls", [picture, _numbers(run)])
+
+
+def _numbers(run: RunDocument) -> Table | None:
+    """Controls that are plain numbers may each have a unit of their own, which one axis cannot show."""
+    facts = run.problem
+    if facts.times or not (facts.control_names and facts.start and facts.lower and facts.upper):
+        return None
+    columns = zip(facts.control_names, run.x, facts.start, facts.lower, facts.upper, strict=True)
+    rows = [[name, *(number(value, 6) for value in values)] for name, *values in columns]
+    return Table(["control", "found", "start", "lower bound", "upper bound"], rows)
 
 
 def _particulars(run: RunDocument) -> Table:

@@ -1,5 +1,6 @@
 """The parts that the pages of a run and of a comparison share."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from aml_enopt.scenarios.risk import CVaR, MeanStd, Risk, risk_value
 
 _MOST_CAUSES = 20
 _LONGEST_CAUSE = 1500
+_PATH_OR_TIME = re.compile(r"[/\\]\S+|\bt = \S+")
 
 
 def controls_picture(
@@ -109,16 +111,19 @@ def _statistics(control: str, which: str, given: Sequence[float], weights: Seque
 
 def failure_table(runs: Iterable[tuple[str, Outcome]]) -> Table | None:
     """The causes of failed solves, the commonest first. Each run comes with the label of its solves."""
-    places: dict[str, list[str]] = {}
+    kinds: dict[str, list[tuple[str, str]]] = {}
     for label, run in runs:
         for failure in run.failures:
-            places.setdefault(failure.cause, []).append(f"{label}solve {failure.index + 1}")
-    if not places:
+            kind = _PATH_OR_TIME.sub("", failure.cause)
+            kinds.setdefault(kind, []).append(
+                (f"{label}solve {failure.index + 1}", failure.cause[:_LONGEST_CAUSE])
+            )
+    if not kinds:
         return None
-    ranked = sorted(places.items(), key=lambda item: -len(item[1]))
-    rows = [[str(len(where)), where[0], cause[:_LONGEST_CAUSE]] for cause, where in ranked[:_MOST_CAUSES]]
+    ranked = sorted(kinds.values(), key=len, reverse=True)
+    rows = [[str(len(alike)), *alike[0]] for alike in ranked[:_MOST_CAUSES]]
     notes = [
-        f"{plural(sum(map(len, places.values())), 'solve')} failed. A failed solve counts like any other."
+        f"{plural(sum(map(len, ranked)), 'solve')} failed. Causes that differ only in a path or a time share a row."
     ]
     if len(ranked) > _MOST_CAUSES:
         notes.append(f"The JSON file has {plural(len(ranked) - _MOST_CAUSES, 'more cause')}.")

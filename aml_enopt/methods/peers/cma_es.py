@@ -14,7 +14,7 @@ _CONVERGED = {"tolx", "tolfun", "tolfunhist", "tolflatfitness"}
 
 
 class CmaSettings(PeerSettings):
-    sigma: float = Field(0.2, gt=0, description="First step size, as a share of the controls' scale")
+    sigma: float = Field(0.3, gt=0, description="First step size, as a share of the controls' scale")
     population: int | None = Field(None, ge=4, description="Solves a generation; 4 + 3 ln(n) by default")
     tolerance: float = Field(1e-7, gt=0, description="Last step size")
 

@@ -27,18 +27,21 @@ class Curve:
 def controls(problem: ProblemFacts, found: Sequence[Curve], optimum: Sequence[float] | None) -> Figure:
     """A panel for each control. A single control gets a second one for its error."""
     timed = problem.times is not None and problem.control_names is not None and len(problem.times) > 1
-    names = problem.control_names if timed and problem.control_names else ["control values"]
+    names = problem.control_names if timed and problem.control_names else ["Control values"]
     axis = np.array(problem.times) if timed else np.arange(1.0, len(found[0].x) + 1)
     reference = problem.exact_control or optimum
     with_error = len(names) == 1 and reference is not None
     shown = min(len(names), MOST_CONTROLS)
     figure, axes = panels(shown + with_error, 2 if shown in (1, 2, 4) else 3, 3.1 if shown < 4 else 2.4)
-    marker: dict[str, Any] = {} if timed else {"marker": "o", "markersize": 4, "linestyle": "none"}
+    marker: dict[str, Any] = {} if timed else {"marker": "o", "markersize": 5, "linestyle": "none"}
+    held = timed and problem.hold
+    if held:
+        axis, marker = np.append(axis, 2 * axis[-1] - axis[-2]), {"drawstyle": "steps-post"}
     # A broad, light line stays apart from the thin references that lie on top of it.
-    broad: dict[str, Any] = {"linewidth": 3.5, "alpha": 0.55} if len(found) <= 2 else {}
+    broad: dict[str, Any] = {"linewidth": 3.5, "alpha": 0.55} if optimum and len(found) <= 2 else {}
 
     def own(x: Sequence[float], index: int) -> Array:
-        return np.reshape(x, (len(names), -1))[index]
+        return np.pad(np.reshape(x, (len(names), -1))[index], (0, int(held)), mode="edge")
 
     references: list[tuple[str, Sequence[float] | None, dict[str, Any]]] = [
         ("start", problem.start, {"color": PALE, "linewidth": 1.3, "zorder": 1.9}),
@@ -53,9 +56,12 @@ def controls(problem: ProblemFacts, found: Sequence[Curve], optimum: Sequence[fl
                 panel.plot(axis, own(x, index), label=label, **(style | marker))
         for bound in (problem.lower, problem.upper):
             if bound is not None:
-                _bound(panel, axis, own(bound, index))
+                _bound(panel, axis, own(bound, index), marker | ({} if timed else {"marker": "_"}))
         panel.set(title=literal(names[index]), xlabel="time" if timed else "position in x")
-        if not timed:
+        if not timed and 0 < len(labels := problem.control_names or ()) <= MOST_CONTROLS:
+            panel.set_xticks(axis, list(map(literal, labels)))
+            panel.set(xlabel="", xlim=(0.5, len(axis) + 0.5))
+        elif not timed:
             panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if with_error and reference is not None:
         for curve in found:
@@ -68,9 +74,10 @@ def controls(problem: ProblemFacts, found: Sequence[Curve], optimum: Sequence[fl
     return figure
 
 
-def _bound(panel: Axes, axis: Array, bound: Array) -> None:
+def _bound(panel: Axes, axis: Array, bound: Array, marker: dict[str, Any]) -> None:
     """Draw a bound only where the controls come near it, so that a distant one squeezes nothing."""
     low, high = panel.get_ylim()
     reach = 0.15 * (high - low)
     if np.any((bound >= low - reach) & (bound <= high + reach)):
-        panel.plot(axis, bound, color=GREY, linewidth=0.8, linestyle="-.", label="bound", zorder=1.8)
+        style: dict[str, Any] = {"linewidth": 0.8, "linestyle": "-.", **marker}
+        panel.plot(axis, bound, color=GREY, label="bound", zorder=1.8, **style)

@@ -7,13 +7,24 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from aml_enopt.arrays import Array
-from aml_enopt.reporting.figures.canvas import BLUE, GREY, WIDTH, legend_below, literal, panels, rendered
-from aml_enopt.reporting.snapshots import Snapshots
+from aml_enopt.reporting.figures.canvas import (
+    BLUE,
+    GREY,
+    PALE,
+    WIDTH,
+    legend_below,
+    literal,
+    panels,
+    rendered,
+)
+from aml_enopt.reporting.snapshots import Snapshots, snapshot_levels
 
 MOST_ACTUATORS = 11
 # An even number gives zero a band of its own in a signed field.
@@ -104,13 +115,16 @@ def actuators(nodes: Array, cells: Any, shapes: Array, titles: Sequence[tuple[st
     if len(cells) <= _MOST_DRAWN_CELLS:
         axes[0].triplot(mesh, color=GREY, linewidth=min(0.6, 16 / np.sqrt(len(cells))))
     else:
-        _fill(axes[0], mesh, np.zeros(len(nodes)), np.array([-1.0, 1.0]), "Greys")
+        _domain(axes[0], mesh)
     axes[0].set(title="Mesh" if len(cells) <= _MOST_DRAWN_CELLS else "Domain", aspect="equal")
     axes[0].margins(0)
     axes[0].locator_params(nbins=3, steps=[1, 2, 5, 10])
     axes[0].grid(False)
-    for panel, shape, label in zip(axes[1:], shapes, labels, strict=False):
-        _colour_bar(panel, _fill(panel, mesh, shape, _levels(shape), "viridis"))
+    for panel, shape, label, (_, acts) in zip(axes[1:], shapes, labels, titles, strict=False):
+        if acts == "flux":
+            _colour_bar(panel, _along_boundary(panel, mesh, shape))
+        else:
+            _colour_bar(panel, _fill(panel, mesh, shape, _levels(shape), "viridis"))
         panel.set_title(label)
         panel.tick_params(labelleft=False)
     return figure
@@ -118,11 +132,18 @@ def actuators(nodes: Array, cells: Any, shapes: Array, titles: Sequence[tuple[st
 
 @rendered
 def target(nodes: Array, cells: Any, times: Array, values: Array) -> Figure:
+    """The target, given at all times."""
+    chosen = snapshot_levels(len(times))
     if nodes.shape[1] == 1:
-        figure, (panel,) = panels(1, 1, 2.6)
-        _lines(panel, nodes, times, values)
+        figure, (left, right) = panels(2, 2, 2.8)
+        _lines(left, nodes, times[chosen], values[chosen])
+        left.set_title("Snapshots")
+        order = np.argsort(nodes[:, 0])
+        _colour_bar(right, right.contourf(nodes[order, 0], times, values[:, order], _levels(values)))
+        right.set(title="Over space and time", xlabel="x", ylabel="time")
         legend_below(figure)
         return figure
+    times, values = times[chosen], values[chosen]
     mesh = _mesh(nodes, cells)
     figure, axes = panels(len(times), 4, _panel_height(mesh) * 4 / max(len(times), 4))
     for panel, time, field in zip(axes, times, values, strict=True):
@@ -154,7 +175,7 @@ def _panel_height(mesh: Triangulation) -> float:
     return 2.05 * float(np.clip(_aspect(mesh), 0.45, 1.5))
 
 
-def _fill(panel: Axes, mesh: Triangulation, values: Array, levels: Array, colours: str) -> Any:
+def _fill(panel: Axes, mesh: Triangulation, values: Array, levels: Array, colours: str | Colormap) -> Any:
     filled = panel.tricontourf(mesh, values, levels=levels, cmap=colours)
     # True proportions would turn a long thin domain into a line.
     panel.set_aspect("equal" if 0.2 <= _aspect(mesh) <= 5 else "auto")
@@ -162,6 +183,23 @@ def _fill(panel: Axes, mesh: Triangulation, values: Array, levels: Array, colour
     panel.spines[:].set_visible(True)
     panel.locator_params(nbins=3, steps=[1, 2, 5, 10])
     return filled
+
+
+def _domain(panel: Axes, mesh: Triangulation) -> None:
+    _fill(panel, mesh, np.zeros(len(mesh.x)), np.array([-1.0, 1.0]), ListedColormap([PALE]))
+
+
+def _along_boundary(panel: Axes, mesh: Triangulation, shape: Array) -> LineCollection:
+    """Colour the boundary's edges on which a shape is not zero."""
+    _domain(panel, mesh)
+    cell, side = np.nonzero(mesh.neighbors < 0)
+    edges = np.column_stack([mesh.triangles[cell, side], mesh.triangles[cell, (side + 1) % 3]])
+    edges = edges[(shape[edges] != 0).all(axis=1)]
+    ends = list(np.column_stack([mesh.x, mesh.y])[edges])
+    lines = LineCollection(ends, array=shape[edges].mean(axis=1), linewidths=5, clip_on=False, zorder=3)
+    lines.set(capstyle="round", cmap="viridis", clim=tuple(_levels(shape)[[0, -1]]))
+    panel.add_collection(lines, autolim=False)
+    return lines
 
 
 def _colour_bar(panel: Axes, filled: Any) -> None:
