@@ -50,6 +50,7 @@ hold = true
 # Integrating by parts gives these two terms.
 [objective]
 columns = ["oil", "water", "injected"]
+rows = "periods * reports + 1"
 running = "-interest * {cash}"
 terminal = "-{cash}"
 """

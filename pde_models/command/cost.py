@@ -12,7 +12,7 @@ from pde_models.errors import ProblemError
 from pde_models.reading.fields import Field, Scope
 from pde_models.reading.tables import as_list, check_keys
 
-OBJECTIVE_KEYS = ("columns",), ("running", "terminal")
+OBJECTIVE_KEYS = ("columns",), ("running", "terminal", "rows")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class TrajectoryCost:
     variables: tuple[str, ...]  # the columns and the controls, as the parser spells them
     running: Field
     terminal: Field
+    rows: int | None  # if the file says how many a whole trajectory has
 
     def __call__(self, controls: Array, states: Array) -> float:
         """`controls` has a row for each control, and `states` a row for each of equally spaced times."""
@@ -45,7 +46,7 @@ def read_cost(
     table = check_keys(value, "objective", *OBJECTIVE_KEYS)
     if horizon is None:
         raise ProblemError("time.end: is missing; the cost of a trajectory needs the time that it spans")
-    if len(table) == 1:
+    if "running" not in table and "terminal" not in table:
         raise ProblemError("objective: give running, terminal or both")
     columns: list[str] = []
     for index, name in enumerate(as_list(table["columns"])):
@@ -54,9 +55,11 @@ def read_cost(
         )
     variables = tuple(unicodedata.normalize("NFKC", name) for name in (*columns, *controls))
     running, terminal = (
-        scope.field(table.get(name, 0), f"objective.{name}", (*variables, "t")) for name in OBJECTIVE_KEYS[1]
+        scope.field(table.get(name, 0), f"objective.{name}", (*variables, "t"))
+        for name in ("running", "terminal")
     )
-    return TrajectoryCost(horizon, tuple(columns), variables, running, terminal)
+    rows = scope.integer(table["rows"], "objective.rows", minimum=2) if "rows" in table else None
+    return TrajectoryCost(horizon, tuple(columns), variables, running, terminal, rows)
 
 
 @dataclass(frozen=True, eq=False)

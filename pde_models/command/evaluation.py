@@ -109,6 +109,8 @@ def _outcome(
     if cost is None:
         return value_of(result), trajectory_of(result) if states and "trajectory" in result else None
     trajectory = trajectory_of(result, len(cost.columns))
+    if cost.rows not in (None, len(trajectory)):
+        raise ProblemError(f"the trajectory has {len(trajectory)} rows, but objective.rows is {cost.rows}")
     if not math.isfinite(value := cost(controls, trajectory)):
         raise ProblemError(f"the cost of its trajectory is {value}")
     return value, trajectory if states else None

@@ -129,6 +129,13 @@ def test_the_value_is_the_cost_of_the_trajectory(load):
     assert value == problem(x) == problem.cost(x, states) == pytest.approx(np.trapezoid(x * x, problem.times))
 
 
+def test_a_trajectory_that_stops_early_or_has_no_cost_fails(load):
+    with pytest.raises(SolveError, match=r"has 3 rows, but objective\.rows is 4"):
+        load("answer(trajectory=[1, 2, 3])", PRICED + "rows = 4")(np.ones(4))
+    with pytest.raises(SolveError, match="the cost of its trajectory is nan"):
+        load("answer(trajectory=[1, -1])", PRICED + 'terminal = "sqrt(y)"')(np.ones(4))
+
+
 @pytest.mark.parametrize("rows", [2, 3, 4, 7, 12])
 def test_held_controls_are_integrated_exactly_whatever_the_rows(load, rows):
     problem = load(tables=PRICED, overrides={"time.hold": True, "objective.terminal": "y + 10 * q + 100 * t"})
