@@ -53,6 +53,8 @@ def _solves(document: ComparisonDocument, comparison: Comparison) -> Table:
         f"The gap is (best j - j*) / (j(start) - j*), with j(start) = {number(comparison.start)}. "
         + optimum_sentence(comparison.optimum, comparison.optimum_source, document.risk),
     ]
+    if comparison.optimum >= comparison.start:
+        notes.append("Nothing better than the start is known, so every gap counts as closed from the outset.")
     if not document.complete:
         notes.append("This comparison is unfinished: it holds the runs that had ended.")
     header = ["method", "runs", *(f"gap {small(gap)}" for gap in comparison.gaps), "last gap"]

@@ -71,7 +71,7 @@ def _progress(run: RunDocument, analysis: Analysis) -> Section:
     caption = (
         f"The gap is (best j - j*) / (j(start) - j*), with j(start) = {number(run.improvements[0][1])}. "
         f"{optimum_sentence(optimum, source, run.risk)} "
-        "The left panel leaves out solves far above the start."
+        "Solves far above the start are not drawn."
     )
     if any(row.remaining_decrease for row in run.history):
         caption += " The estimate is the decrease that the method thought was left, in the units of the gap."

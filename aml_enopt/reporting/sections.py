@@ -123,7 +123,8 @@ def failure_table(runs: Iterable[tuple[str, Outcome]]) -> Table | None:
     ranked = sorted(kinds.values(), key=len, reverse=True)
     rows = [[str(len(alike)), *alike[0]] for alike in ranked[:_MOST_CAUSES]]
     notes = [
-        f"{plural(sum(map(len, ranked)), 'solve')} failed. Causes that differ only in a path or a time share a row."
+        f"{plural(sum(map(len, ranked)), 'solve')} failed.",
+        "Causes that differ only in a path or a time share a row.",
     ]
     if len(ranked) > _MOST_CAUSES:
         notes.append(f"The JSON file has {plural(len(ranked) - _MOST_CAUSES, 'more cause')}.")

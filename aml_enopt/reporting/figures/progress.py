@@ -28,39 +28,53 @@ _LEAST_GAP = 1e-12
 @rendered
 def run_progress(run: Outcome, optimum: float, known: bool) -> Figure:
     """The value of each solve, and the gap to an `optimum` that is `known` or only the best found."""
-    figure, (left, right) = panels(2, 2, 3.3)
-    counts, best = np.array([*run.improvements, (run.nfev, run.fun)]).T
+    # Without any decrease to be had, there is no gap.
+    drawers = [_values, _gap] if run.improvements[0][1] > optimum else [_values]
+    figure, axes = panels(len(drawers), 2, 3.3)
+    for panel, draw in zip(axes, drawers, strict=True):
+        draw(panel, run, optimum, known)
+        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    legend_below(figure)
+    return figure
+
+
+def _best_so_far(run: Outcome) -> Array:
+    return np.array([*run.improvements, (run.nfev, run.fun)]).T
+
+
+def _values(panel: Axes, run: Outcome, optimum: float, known: bool) -> None:
+    counts, best = _best_so_far(run)
     start, solves, values = best[0], np.arange(1, len(run.values) + 1), np.array(run.values)
-    left.plot(solves, values, ".", color=PALE, markersize=5 if run.nfev < 500 else 2, label="a solve")
-    left.step(counts, best, where="post", color=BLUE, label="best so far")
+    panel.plot(solves, values, ".", color=PALE, markersize=5 if run.nfev < 500 else 2, label="a solve")
+    panel.step(counts, best, where="post", color=BLUE, label="best so far")
     if known:
-        left.axhline(optimum, color=INK, linestyle="--", linewidth=1, label="optimum")
+        panel.axhline(optimum, color=INK, linestyle="--", linewidth=1, label="optimum")
     if run.failures:
         failed = [failure.index + 1 for failure in run.failures]
-        at_top = left.get_xaxis_transform()
-        left.plot(failed, [0.98] * len(failed), "|", color=RED, transform=at_top, label="failed solve")
+        at_top = panel.get_xaxis_transform()
+        panel.plot(failed, [0.98] * len(failed), "|", color=RED, transform=at_top, label="failed solve")
     if start > optimum:
         # A few wild probes must not flatten the decrease.
         span = start - optimum
-        left.set_ylim(
+        panel.set_ylim(
             max(np.nanmin(values, initial=optimum), optimum - span) - 0.06 * span, start + 0.3 * span
         )
-    left.set(title="Objective", xlabel="solves", ylabel="cost j")
+    panel.set(title="Objective", xlabel="solves", ylabel="cost j")
 
+
+def _gap(panel: Axes, run: Outcome, optimum: float, known: bool) -> None:
+    counts, best = _best_so_far(run)
+    start = best[0]
     gaps = np.array([relative_gap(value, start, optimum) for value in best])
     estimates = [(row.nfev, row.remaining_decrease) for row in run.history if row.remaining_decrease]
     floor = _LEAST_GAP if known else max(np.min(gaps[gaps > 0], initial=0.1) / 10, _LEAST_GAP)
-    right.step(counts, np.maximum(gaps, floor), where="post", color=BLUE)
-    if estimates and start > optimum:
+    panel.step(counts, np.maximum(gaps, floor), where="post", color=BLUE)
+    if estimates:
         at, decrease = np.array(estimates).T
         shares = np.maximum(decrease / (start - optimum), _LEAST_GAP)
-        right.plot(at, shares, "o", color=ORANGE, markersize=3.5, label="the method's estimate")
-    right.set(title="Gap" if known else "Gap to the best value found", xlabel="solves", yscale="log")
-    right.set_ylim(bottom=min(right.get_ylim()[0], 0.05))
-    for axes in (left, right):
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    legend_below(figure)
-    return figure
+        panel.plot(at, shares, "o", color=ORANGE, markersize=3.5, label="the method's estimate")
+    panel.set(title="Gap" if known else "Gap to the best value found", xlabel="solves", yscale="log")
+    panel.set_ylim(bottom=min(panel.get_ylim()[0], 0.05))
 
 
 @rendered
