@@ -1,6 +1,6 @@
 """A fully connected torch network whose weights are one flat vector (Wert 2024, section 4.1)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +12,7 @@ from aml_enopt.surrogates.network_settings import Activation, Initialisation
 
 _ACTIVATIONS = {"tanh": torch.tanh_, "relu": torch.relu_}
 # Each takes the activation's output, and multiplies a cotangent by the slope there.
-_PULLBACKS = {
+_PULLBACKS: dict[str, Callable[[torch.Tensor, torch.Tensor], torch.Tensor]] = {
     "tanh": torch.ops.aten.tanh_backward.default,
     "relu": lambda cotangent, output: cotangent * (output > 0),
 }

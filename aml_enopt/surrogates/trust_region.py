@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import NoReturn, Protocol
 
+import numpy as np
+
 from aml_enopt.arrays import Array
-from aml_enopt.evaluation.evaluator import Point
+from aml_enopt.evaluation.evaluator import Evaluator, Point
 from aml_enopt.evaluation.simulation import Output
 from aml_enopt.methods.base import Iteration, Run
+from aml_enopt.surrogates.detour import Detour
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +76,11 @@ def trust_region(
     wanted: Output = "value",
 ) -> NoReturn:
     """Fit, propose and check until something raises `Stop`. Each fit gets `attempts` proposals."""
+    detour = Detour(run.rng)
     while True:
         centre = surrogate.refresh(centre, radius)
         for _ in range(attempts):
-            step = _check(run, centre, surrogate.propose(centre, radius), wanted)
+            step = _check(run.evaluator, centre, surrogate.propose(centre, radius), wanted, detour)
             surrogate.learn(step)
             iteration = Iteration(
                 value=centre.value,
@@ -92,13 +96,22 @@ def trust_region(
         run.report(surrogate.account(replace(iteration, value=centre.value)))
 
 
-def _check(run: Run, centre: Point, proposal: Proposal, wanted: Output) -> Step:
-    evaluator = run.evaluator
+def _check(evaluator: Evaluator, centre: Point, proposal: Proposal, wanted: Output, detour: Detour) -> Step:
     if not (proposal.decrease > 0 and evaluator.space.feasible(proposal.x)):
         return Step(centre, proposal, centre, 0.0, accepted=False)
     (candidate,) = evaluator.assess(proposal.x[None], wanted)
     if candidate.failed:
         # A second try tells bad luck from a region where the simulator cannot go.
         (candidate,) = evaluator.assess(proposal.x[None], wanted)
+    if candidate.failed:
+        for option in filter(evaluator.space.feasible, detour.options(centre.x, proposal.x)):
+            (candidate,) = evaluator.assess(option[None], wanted)
+            if not candidate.failed:
+                detour.worked(option, proposal.x)
+                kept, whole = (
+                    np.linalg.norm((x - centre.x) / evaluator.space.scale) for x in (option, proposal.x)
+                )
+                proposal = Proposal(option, float(proposal.decrease * (kept / whole) ** 2), proposal.reach)
+                break
     ratio = (centre.value - candidate.value) / proposal.decrease
     return Step(centre, proposal, candidate, ratio, accepted=ratio > 0)

@@ -77,7 +77,7 @@ class Learner:
         self._linearised = self._local.quadratic(self._response)
         directions = pairs.dx[:, free] / pairs.sizes[:, None]
         misses = self._local.slopes(pairs.dz / pairs.sizes[:, None] - directions @ self._response)
-        offsets, bend = pairs.x[:, free], 0.0
+        offsets, bend = pairs.x[:, free], np.zeros_like(self._linearised.hessian)
         if curvature is not None:
             bend = curvature(self._local.state_gradient())
             misses -= np.sum((directions @ bend) * offsets, axis=1)

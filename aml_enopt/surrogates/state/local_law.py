@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import qr
 
 from aml_enopt.arrays import Array
@@ -82,9 +83,8 @@ class LocalLaw:
         from aml_enopt.surrogates.training import Examples, train
 
         held = np.arange(len(places)) % 5 == 0
-        fit = train(
-            *(Examples(places[rows], own[rows], normal[rows]) for rows in (~held, held)), settings, rng
-        )
+        training, validation = (Examples(places[rows], own[rows], normal[rows]) for rows in (~held, held))
+        fit = train(training, validation, settings, rng)
         self._coefficients = whitening @ fit.network(places).T
         return fit
 
@@ -129,8 +129,8 @@ class LocalLaw:
         return np.diff(differences, axis=0), (table[:, :-1] + table[:, 1:]) / 2
 
 
-def _sample_nodes(pairs: Pairs, rng: np.random.Generator) -> np.ndarray:
+def _sample_nodes(pairs: Pairs, rng: np.random.Generator) -> NDArray[np.intp]:
     """Nodes at random, the more likely the more they say about the modes."""
     leverage = np.sum(pairs.modes * pairs.tests, axis=0)
-    count = min(_MOST_NODES, np.count_nonzero(leverage))
+    count = min(_MOST_NODES, int(np.count_nonzero(leverage)))
     return rng.permutation(rng.choice(leverage.size, count, replace=False, p=leverage / leverage.sum()))

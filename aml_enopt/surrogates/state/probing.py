@@ -1,6 +1,7 @@
 """Where to perturb the control. Steps are rows of the free controls, in units of their scale."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
 from aml_enopt.arrays import Array
@@ -26,7 +27,7 @@ class Probing:
     such probes d. So a few probes estimate that loss, however many controls there are.
     """
 
-    def __init__(self, model: Quadratic, step: Array, at_limit: Array) -> None:
+    def __init__(self, model: Quadratic, step: Array, at_limit: NDArray[np.bool_]) -> None:
         pressure = np.abs(model(step)[1]) * at_limit
         self._factor = model.factor(pressure / max(float(rms(step)), 1e-12))
 

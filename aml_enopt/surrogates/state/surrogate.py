@@ -1,6 +1,7 @@
 """The surrogate of `aml-state` as the trust-region loop sees it: it probes until its model can be trusted."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -133,7 +134,11 @@ class StateSurrogate:
         self._noise = self._noise.measured(self._run.evaluator, centre.x, states, (far - centre.x) / 2)
 
     def _noise_of_j(self, centre: Point) -> float:
-        cost = self._run.evaluator.cost(self._run.evaluator.sample.keys[0]).value
-        return self._noise.in_cost(
-            lambda states: cost(centre.x, states), self._first.archive.states, self._run.rng
-        )
+        """The larger of what the states' noise does to j, and what is added to j itself.
+
+        The second does not mislead the model, so it counts only once it has spoilt a step.
+        """
+        cost = partial(self._run.evaluator.cost(self._run.evaluator.sample.keys[0]).value, centre.x)
+        states = self._first.archive.states
+        added = abs(centre.solves[0].value - cost(states)) if self._termination.poor_steps else 0.0
+        return max(self._noise.in_cost(cost, states, self._run.rng), added)
