@@ -12,6 +12,7 @@ from aml_enopt.gradients.memory import ScenarioMemory
 from aml_enopt.gradients.probe import Probe
 from aml_enopt.sampling.checks import check_count
 from aml_enopt.sampling.perturbations import Sampling
+from aml_enopt.sampling.samplers import is_supersaturated
 from aml_enopt.scenarios.mean import MEAN_KEY
 
 GRADIENTS = ("regression", "cross-covariance")
@@ -79,7 +80,12 @@ class Estimator:
 
     def estimate(self, probe: Probe, size: int, weights: Array, rng: np.random.Generator) -> Array:
         """The gradient in the probe's units. "plain" gives each scenario's instead, a row each."""
-        gradient = self._estimate(probe, self.sampling.draw(size, rng), weights, rng)
+        offsets = self.sampling.draw(size, rng)
+        if self.pools_scenarios and is_supersaturated(self.sampling.sampler):
+            # Otherwise the row of ones, which says the most, would always go to the first scenario.
+            blocks = offsets.reshape(-1, 2 if self.sampling.mirror else 1, offsets.shape[1])
+            offsets = rng.permutation(blocks).reshape(offsets.shape)
+        gradient = self._estimate(probe, offsets, weights, rng)
         if (
             self.regression is None
             and self.sampling.mirror

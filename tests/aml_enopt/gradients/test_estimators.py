@@ -122,6 +122,19 @@ def test_a_small_ensemble_gives_the_projection_of_the_gradient(sampler):
     assert 0 < found @ found < slope @ slope
 
 
+def test_the_row_of_ones_favours_no_scenario():
+    owners = set()
+
+    def function(x, w):
+        if np.all(x > 0):
+            owners.add(w)
+        return 0.0
+
+    for seed in range(20):
+        estimate_gradient(function, np.zeros(8), scenarios=range(3), sampler="ue-m2", sigma=1.0, seed=seed)
+    assert owners == {0, 1, 2}
+
+
 def test_perturbations_keep_to_the_bounds_and_stay_exact():
     lower, upper = X - [0, 1, 0, 1e-3], X + np.array([1, 0, 0, 1e-3])
 

@@ -14,6 +14,7 @@ from aml_enopt.sampling.samplers import SAMPLERS
 from aml_enopt.scenarios import RandomScenarios, StratifiedScenarios
 from pde_models import load_problem
 
+DOCS = Path(__file__).parents[3] / "docs"
 SCENARIOS = np.random.default_rng(0).standard_normal((6, 4))
 START = np.full(4, 3.0)
 SOURCE = RandomScenarios(lambda rng: rng.standard_normal(4), 5)
@@ -233,7 +234,15 @@ def test_options_that_do_not_apply_are_refused_before_any_solve(scenarios, optio
 
 
 def test_the_manual_lists_every_option_and_part():
-    page = (Path(__file__).parents[3] / "docs" / "ensemble-parts.md").read_text(encoding="utf-8")
+    page = (DOCS / "ensemble-parts.md").read_text(encoding="utf-8")
     options = page[page.index("## Options") :].split("\n## ")[0]
     assert set(re.findall(r"^\| `(\w+)` \|", options, re.MULTILINE)) == set(EnOptSettings.model_fields)
     assert all(f"`{name}`" in page for name in [*SAMPLERS, *ESTIMATORS, *GRADIENTS, *SCHEMES])
+
+
+@pytest.mark.parametrize("page", ["ensemble-parts.md", "uncertainty.md"])
+def test_the_manuals_examples_run(page):
+    blocks = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
+    names = {}
+    exec("\n".join(blocks), names)
+    assert names["result"].success
