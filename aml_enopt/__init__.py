@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from aml_enopt.ask_tell import AskTell
+    from aml_enopt.comparison import compare, solves_to_gap
     from aml_enopt.evaluation.record import read_record
     from aml_enopt.optimize import minimize
     from aml_enopt.result import Interrupted
@@ -12,17 +13,29 @@ if TYPE_CHECKING:
     from aml_enopt.scipy_adapter import scipy_method
     from aml_enopt.simulator import Simulator
 
-__all__ = ["AskTell", "Interrupted", "Simulator", "minimize", "read_record", "resume", "scipy_method"]
+__all__ = [
+    "AskTell",
+    "Interrupted",
+    "Simulator",
+    "compare",
+    "minimize",
+    "read_record",
+    "resume",
+    "scipy_method",
+    "solves_to_gap",
+]
 
 # Each name is imported on first use, because every worker imports this package and needs no SciPy.
 _MODULES = {
     "AskTell": "ask_tell",
     "Interrupted": "result",
     "Simulator": "simulator",
+    "compare": "comparison",
     "minimize": "optimize",
     "read_record": "evaluation.record",
     "resume": "resuming",
     "scipy_method": "scipy_adapter",
+    "solves_to_gap": "comparison",
 }
 
 

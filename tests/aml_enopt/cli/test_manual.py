@@ -44,6 +44,6 @@ def test_the_options_of_the_peers():
 def test_the_python_example():
     (code,) = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
     names = {}
-    exec(code.replace("from aml_enopt import", "from aml_enopt.comparison import"), names)
+    exec(code, names)
     assert names["even"].solves_saved > 0
     assert names["first"] <= names["solves"].high
