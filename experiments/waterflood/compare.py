@@ -24,7 +24,7 @@ CONTENDERS = {
 def run(problem, name, seed, arguments):
     _, method, options = CONTENDERS[name]
     if method == "enopt":
-        options = {**options, "ensemble_size": arguments.ensemble_size}
+        options = {**options, "ensemble_size": arguments.ensemble_size, "sigma": arguments.sigma}
     folder = arguments.out / f"{name}-{seed}"
     shared = {"max_evaluations": arguments.budget, "workers": arguments.workers}
     if folder.exists():
@@ -79,8 +79,9 @@ def main():
     parser.add_argument("problem", type=Path, nargs="?", default=Path("runs/waterflood/case/waterflood.toml"))
     parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--budget", type=int, default=80, help="Flow runs for each method and seed")
+    parser.add_argument("--budget", type=int, default=60, help="Flow runs for each method and seed")
     parser.add_argument("--ensemble-size", type=int, default=10, help="for enopt")
+    parser.add_argument("--sigma", type=float, default=1.0, help="enopt's perturbation of a rate")
     parser.add_argument("--workers", type=int, help="Flow runs at a time")
     parser.add_argument("--out", type=Path, default=Path("runs/waterflood/comparison"))
     arguments = parser.parse_args()
