@@ -1,190 +1,176 @@
 """The surrogate of `aml-value`, as the trust-region loop sees it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
+from aml_enopt.arrays import Array
 from aml_enopt.evaluation.evaluator import Point
+from aml_enopt.methods.base import Iteration, Run
 from aml_enopt.stopping import Reason, Stop
-from aml_enopt.surrogates.subproblem import minimize_in_box
-from aml_enopt.surrogates.trust_region import Proposal
-from aml_enopt.surrogates.value.box_quadratic import minimize_quadratic
-from aml_enopt.surrogates.value.features import PlainFeatures, TimeFeatures
-from aml_enopt.surrogates.value.trend import Prior, Trend
-from aml_enopt.surrogates.value.tune import T
+from aml_enopt.surrogates.trust_region import Proposal, Step
+from aml_enopt.surrogates.value.archive import Archive
+from aml_enopt.surrogates.value.correction import Correction
+from aml_enopt.surrogates.value.ending import Ending, Standing, stall
+from aml_enopt.surrogates.value.learner import Learner
+from aml_enopt.surrogates.value.outlook import Frame, Outlook, cautious, look_ahead
+from aml_enopt.surrogates.value.priors import choose_prior
+from aml_enopt.surrogates.value.probing import first_probes, next_probes
+from aml_enopt.surrogates.value.wall import Wall
 from aml_enopt.threads import single_threaded
+
+# The later sizes are for an objective that is flat, or fails, at the earlier ones.
+_FIRST_SIZES = (0.02, 0.3, 1e-3, 1e-5)
+_POOR_RATIO = 0.1
+_GOOD_RATIO = 0.5
+_POOR_STEPS_THAT_SUGGEST_NOISE = 6
+_SKIP = 0.5
+_GROW = 20
 
 
 class ValueSurrogate:
-    def __init__(self, run, settings, start):
-        self.run, self.settings, self.start = run, settings, start
-        self.space = space = run.evaluator.space
-        channels, count = space.layout
-        features = TimeFeatures(space.times, channels) if count > 2 else PlainFeatures(space.size)
-        self.prior = Prior(features)
-        self.points = [start]
-        self.unit = 0.0
-        self.n = int(space.free.sum())
-        self.window = int(min((self.n + 1) * (self.n + 2) * T("win2", 1) + 10, max(T("win", 500), 2 * self.n)))
-        self.remaining = None
-        self.calm = 0
-        self.step = None
+    """Each iteration fits the trend, probes where it is in doubt, and steps to its minimiser.
 
-    def _assess(self, rows):
-        new = [p for p in self.run.evaluator.assess(rows) if not p.failed]
-        self.points += new
-        return new
+    Inside, offsets are in the controls' scales, and values in a unit set by the first probes.
+    """
 
-    def _first(self, centre):
-        space = self.space
-        spectrum, modes = np.linalg.eigh(self.prior.features.smooth * np.outer(space.free, space.free))
-        count = min(self.n, max(3, self.run.width))
-        for size in (T("first", 0.02), 0.1, 0.5, 1e-3):
-            rows = modes[:, ::-1].T[:count]
-            if not isinstance(self.prior.features, TimeFeatures):
-                rows = np.linalg.qr(self.run.rng.normal(size=(space.size, count)) * space.free[:, None])[0].T
-            rows = rows / np.abs(rows).max(axis=1, keepdims=True) * size * space.scale
-            rows = np.where(space.clip(centre.x + rows) == centre.x + rows, rows, -rows)
-            self._assess(centre.x + rows)
-            s = np.array([(p.x - centre.x) / space.scale for p in self.points])
-            y = np.array([p.value - centre.value for p in self.points])
-            if y.any():
-                self.unit = np.abs(y).max() / np.sqrt(np.sum(s @ self.prior.features.smooth * s, axis=1).max())
-                self.variation = np.abs(y).max()
-                return
-        if len(self.points) == 1:
-            raise self.run.evaluator.failure("Every solve near the start failed")
-        raise Stop(Reason.CONVERGED, "The objective is constant near the start.", 0.0)
-
-    def _fit(self, centre, radius, tunes):
-        space = self.space
-        points = [p for p in self.points if not np.array_equal(p.x, centre.x)]
-        s = (np.array([p.x for p in points]) - centre.x) / space.scale
-        y = (np.array([p.value for p in points]) - centre.value) / self.unit
-        if len(s) > self.window:
-            keep = np.sort(np.argsort(np.sum(s @ self.prior.metric * s, axis=1))[: self.window])
-            s, y = s[keep], y[keep]
-        anchor = s[0] if centre is not self.start else np.zeros(space.size)
-        self.trend = trend = Trend(self.prior, s, y, anchor, 2e-16 * abs(centre.value) / self.unit)
-        for _ in range(tunes):
-            if trend.tune() < 0.5:
-                break
-        free = space.free
-        kappa, vectors = np.linalg.eigh(trend.hessian[free][:, free])
-        V = np.zeros((space.size, self.n)); V[free] = vectors
-        var = trend.curvature_variances(V.T)
-        safe = np.sqrt(kappa**2 + T("caution", 1.0) * var)
-        safe = np.maximum(safe, 1e-12 * safe.max())
-        self.H = (V * safe) @ V.T
-        if tunes:
-            M = (V * (safe if T("msafe", 1) else np.abs(kappa))) @ V.T
-            M = M / np.trace(M) * np.trace(self.prior.features.smooth)
-            self.prior.metric = M * T("mix", 0.5) + self.prior.metric * (1 - T("mix", 0.5))
-        self.lower, self.upper = (space.lower - centre.x) / space.scale, (space.upper - centre.x) / space.scale
-        g = trend.gradient
-        full = self._minimise(centre, max(radius, 1.0), False)
-        self.promised = full.decrease / self.unit
-        newton = (full.x - centre.x) / space.scale
-        Sigma = trend.gradient_covariance
-        sd = np.sqrt(np.maximum(Sigma.diagonal(), 0))
-        after = g + self.H @ newton
-        z = T("z", 1.0)
-        self.open = free & ~(((self.lower >= -1e-12) & (after > z * sd)) | ((self.upper <= 1e-12) & (after < -z * sd)))
-        o = self.open
-        self.doubt = 0.0
-        if o.any():
-            self.root = linalg.cholesky(self.H[o][:, o], lower=True)
-            half = linalg.solve_triangular(self.root, Sigma[o][:, o], lower=True)
-            self.white = linalg.solve_triangular(self.root, half.T, lower=True)
-            self.doubt = max(np.trace(self.white) / 2, 0.0)
-        self.remaining = (self.promised + self.doubt) * self.unit
-
-    def _minimise(self, centre, radius, bend):
-        space, g, H = self.space, self.trend.gradient, self.H
-        s = minimize_quadratic(g, H, np.maximum(self.lower, -radius), np.minimum(self.upper, radius))
-        decrease = -(g @ s + s @ H @ s / 2)
-        x = np.where(s <= self.lower, space.lower, np.where(s >= self.upper, space.upper, space.clip(centre.x + s * space.scale)))
-        if not space.feasible(x):
-            def model(x):
-                s = (x - centre.x) / space.scale
-                return self.unit * (g @ s + s @ H @ s / 2), self.unit * (g + H @ s) / space.scale
-            return minimize_in_box(model, space, centre.x, radius)
-        return Proposal(x, decrease * self.unit, np.abs(s).max() / radius)
-
-    def _probes(self, centre, radius, count):
-        o = self.open
-        spectrum, vectors = np.linalg.eigh(self.white)
-        k = min(o.sum(), 2 * count + 2)
-        top = vectors[:, ::-1][:, :k]
-        if count > k:
-            extra = top @ self.run.rng.normal(size=(k, count - k))
-            top = np.hstack([top, extra / np.linalg.norm(extra, axis=0)])
-        D = np.zeros((top.shape[1], self.space.size))
-        D[:, o] = linalg.solve_triangular(self.root, top, lower=True, trans="T").T
-        energy = max(T("eta", 0.01) * (self.promised + self.doubt), 0)
-        D *= np.sqrt(2 * energy)
-        D /= np.maximum(1, np.abs(D).max(axis=1, keepdims=True) / (T("cap", 0.3) * radius))
-        big = D * max(T("big", 4), np.sqrt(10 * np.sqrt(self.trend.noise) / max(energy, 1e-300)))
-        big /= np.maximum(1, np.abs(big).max(axis=1, keepdims=True) / 0.5)
-        rows = np.clip(np.vstack([D, -D, big, -big]), self.lower, self.upper)
-        _, C, cross = self.trend.joint(rows)
-        cross = linalg.solve_triangular(self.root, cross[o], lower=True)
-        chosen = []
-        floor = np.maximum(1e-9 * C.diagonal(), 1e-300)
-        for _ in range(count):
-            var = np.maximum(C.diagonal(), floor)
-            score = np.where(C.diagonal() > floor, np.sum(cross**2, axis=0) / var, 0)
-            score[chosen] = -1
-            i = int(np.argmax(score))
-            chosen.append(i)
-            if score[i] > 0:
-                cross = cross - np.outer(cross[:, i], C[i] / var[i])
-                C = C - np.outer(C[i], C[i] / var[i])
-        return centre.x + rows[chosen] * self.space.scale
-
-    def refresh(self, centre, radius):
-        if not self.unit:
-            self._first(centre)
-        best = self.run.evaluator.best
-        if best.value < centre.value and self.step is not None:
-            centre = best
+    def __init__(self, run: Run, start: Point, tolerance: float, *, network: bool) -> None:
+        self._run, self._start, self._wants_network = run, start, network
+        self._frame = Frame(run.evaluator.space, start.x)
+        self._free = int(run.evaluator.space.free.sum())
+        self._archive = Archive(run.evaluator, start)
+        self._correction = Correction(run.rng)
+        self._wall = Wall()
+        self._tried = 1
         with single_threaded():
-            self._fit(centre, radius, 1 if len(self.points) > 100 else 3)
-        goal = max(self.settings.tolerance * max(self.start.value - centre.value, 1e-3 * self.variation), np.sqrt(self.trend.noise) * self.unit)
-        self.calm = self.calm + 1 if self.remaining <= goal else 0
-        if self.calm >= 3:
-            raise Stop(Reason.CONVERGED, "The decrease that remains is within the tolerance.", self.remaining)
-        if radius < 1e-13:
-            raise Stop(Reason.STALLED, "The trust region has collapsed.", self.remaining)
-        if self.open.any() and (self.doubt > T("skip", 0.2) * self.promised or self.step is None or not self.step.ratio > 0.25):
-            count = max(self.run.width, int(np.ceil(min(self.n / T("div", 4), max(self.n / 25, T("base", 3), len(self.points) / T("grow", 20))))))
+            self._learner = Learner(choose_prior(run.evaluator.space), self._free)
+        variation, self._unit = self._look_around()
+        self._ending = Ending(tolerance, start.value, variation, self._free)
+        self._remaining: float | None = None
+        self._poor_steps = 0
+
+    def refresh(self, centre: Point, radius: float) -> Point:
+        centre = self._best_known(centre)
+        self._frame = Frame(self._frame.space, centre.x)
+        if self._poor_steps == _POOR_STEPS_THAT_SUGGEST_NOISE or self._archive.noise_is_outdated(centre):
+            self._archive.measure_noise(centre, self._last_probe)
+        try:
             with single_threaded():
-                rows = self._probes(centre, radius, count)
-            self._assess(rows)
-            with single_threaded():
-                self._fit(centre, radius, 0)
+                outlook = self._fit(centre, radius)
+        except np.linalg.LinAlgError:
+            raise stall(self._remaining) from None
+        self._remaining = outlook.remaining * self._unit
+        self._ending.check(Standing(self._tried, centre.value, self._remaining, self._noise, radius))
+        if (
+            outlook.open.any()
+            and outlook.remaining
+            and (outlook.doubt > _SKIP * outlook.promised or self._poor_steps)
+        ):
+            self._probe(centre, outlook, radius)
         return centre
 
-    def propose(self, centre, radius):
+    def propose(self, centre: Point, radius: float) -> Proposal:
+        frame = self._frame
         with single_threaded():
-            return self._minimise(centre, radius, True)
+            x, _ = frame.minimize(self._model, radius)
+            deflected = self._wall.deflect(self._model, frame, self._trend.sites.offsets, frame.offsets(x))
+            if deflected is not self._model:
+                x, _ = frame.minimize(deflected, radius)
+            step = frame.offsets(x)
+            return Proposal(x, -self._model(step)[0] * self._unit, float(np.abs(step).max()) / radius)
 
-    def learn(self, step):
-        self.step = step
-        if step.candidate is not step.centre and not step.candidate.failed:
-            self.points.append(step.candidate)
-        if T("log", 0):
-            t = self.trend
-            print(f"{self.run.evaluator.count:4d} gap {(step.centre.value - T('fstar', 0)) / (self.start.value - T('fstar', 0)):.1e} prom {self.promised*self.unit/(self.start.value - T('fstar', 0)):.1e} doubt {self.doubt*self.unit/(self.start.value - T('fstar', 0)):.1e} ratio {step.ratio:6.2f} reach {step.proposal.reach:.2f} len {np.abs((step.proposal.x-step.centre.x)/self.space.scale).max():.1e} open {self.open.sum()} noise {np.sqrt(t.noise)*self.unit/(self.start.value - T('fstar', 0)):.0e} v {np.array2string(np.log10(t.prior.variances.values[-7:-1]), precision=1)}")
+    def learn(self, step: Step) -> None:
+        self._tried += 1
+        self._archive.add(step.candidate)
+        self._wall.note_step(step.proposal.x, failed=step.candidate.failed)
+        self._poor_steps = self._poor_steps + 1 if self._is_poor(step) else 0
 
-    def account(self, iteration):
-        return replace(iteration, remaining_decrease=self.remaining)
+    def account(self, iteration: Iteration) -> Iteration:
+        return self._correction.account(replace(iteration, remaining_decrease=self._remaining))
 
-    def next_radius(self, radius, step):
+    def next_radius(self, radius: float, step: Step) -> float:
+        """Gentler than the classical rule, because the model learns from a poor step too."""
         length = radius * step.proposal.reach
         if step.candidate.failed:
-            return length / 2
-        if not step.ratio >= T("poor", 0.1):
-            return max(radius / 2, length / 2) if length < radius / 2 else length * T("shrink", 0.5)
-        return max(radius, 2 * length) if step.ratio > T("good", 0.5) else radius
+            return length * (0.8 if self._wall.stands else 0.5)
+        if self._is_poor(step):
+            return radius / 2 if length < radius / 2 else length / 2
+        return max(radius, 2 * length) if step.ratio > _GOOD_RATIO else radius
+
+    @property
+    def _noise(self) -> float:
+        return math.sqrt(self._trend.errors.noise) * self._unit
+
+    def _is_poor(self, step: Step) -> bool:
+        """A shortfall that noise can explain is not held against the model."""
+        return not (_POOR_RATIO - step.ratio) * step.proposal.decrease <= 3 * self._noise
+
+    def _best_known(self, centre: Point) -> Point:
+        better = (point for point in self._archive.points if point.value < centre.value)
+        feasible = (p for p in sorted(better, key=lambda p: p.value) if self._frame.space.feasible(p.x))
+        return next(feasible, centre)
+
+    def _look_around(self) -> tuple[float, float]:
+        """Solve the first probes. Returns their typical change in value, and that per unit length."""
+        metric, count = self._learner.metric, max(3, self._run.width)
+        for size in _FIRST_SIZES:
+            with single_threaded():
+                offsets = first_probes(metric, self._frame, size, count, self._run.rng)
+            telling = [point for point in self._solve(offsets) if point.value != self._start.value]
+            if telling:
+                telling.sort(key=lambda point: abs(point.value - self._start.value))
+                self._last_probe = telling[len(telling) // 2]
+                self._archive.measure_noise(self._start, self._last_probe)
+                change = abs(self._last_probe.value - self._start.value)
+                offset = self._frame.offsets(self._last_probe.x)
+                return change, change / math.sqrt(np.einsum("i,ij,j", offset, metric, offset))
+        if len(self._archive.points) == 1:
+            raise self._run.evaluator.failure("Every solve near the start failed")
+        raise Stop(Reason.CONVERGED, "The objective is constant around the start.", 0.0)
+
+    def _fit(self, centre: Point, radius: float) -> Outlook:
+        controls, changes, noises = self._archive.around(centre)
+        self._trend = self._learner.fit(
+            self._frame.offsets(controls),
+            changes / self._unit,
+            noises / self._unit,
+            self._archive.noise_at(centre) / self._unit,
+            moved=centre is not self._start,
+        )
+        if self._wants_network:
+            self._correction.train(self._trend, self._learner.nonlinearity)
+        self._update_model()
+        self._learner.follow(self._model.hessian)
+        return look_ahead(self._model, self._trend, self._frame, radius)
+
+    def _update_model(self) -> None:
+        self._model = cautious(self._correction.quadratic(self._trend), self._trend, self._frame.space.free)
+
+    def _probe(self, centre: Point, outlook: Outlook, radius: float) -> None:
+        # Batches grow with the data, which keeps the number of fits logarithmic at a cost of a few percent.
+        seen = len(self._trend.changes)
+        count = max(math.ceil(min(self._free / 4, max(3, self._free / 25, seen / _GROW))), self._run.width)
+        with single_threaded():
+            offsets = next_probes(self._trend, outlook, self._frame, radius, count, self._run.rng)
+        if not (points := self._solve(offsets)):
+            return
+        self._last_probe = points[-1]
+        with single_threaded():
+            offsets = self._frame.offsets(np.array([point.x for point in points]))
+            changes = np.array([point.value - centre.value for point in points]) / self._unit
+            self._trend = self._trend.given(offsets, changes)
+            self._correction.validate(self._trend, seen)
+            self._update_model()
+
+    def _solve(self, offsets: Array) -> list[Point]:
+        """The new points at these offsets. A failed one's mirror image tells as much, and may be safe."""
+        evaluator = self._run.evaluator
+        self._tried += len(offsets)
+        points = evaluator.assess(self._frame.controls(offsets))
+        if any(failed := [point.failed for point in points]):
+            points += evaluator.assess(self._frame.controls(-offsets[failed]))
+        for point in points:
+            if point.failed:
+                self._wall.note_failed_probe(point.x)
+        return [point for point in points if self._archive.add(point)]

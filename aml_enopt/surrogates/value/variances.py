@@ -47,7 +47,6 @@ class Variances:
         self._precisions = np.array([2 / factor.spread**2 for factor in columns])
         self._guesses = np.array([variance.guess for variance in variances])
         self._logarithms = np.zeros(len(columns))
-        self.columns = columns
 
     @property
     def values(self) -> Array:

@@ -1,0 +1,71 @@
+"""Decides when a run is over, and whether it has converged."""
+
+from dataclasses import dataclass
+
+from aml_enopt.stopping import Reason, Stop
+
+_CALM_ITERATIONS = 3
+_NOISE_LEVELS = 2.0
+_SMALLEST_RADIUS = 1e-14
+_LARGEST_RADIUS = 1e14
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A run at one iteration. `points` counts the controls tried."""
+
+    points: int
+    value: float
+    remaining: float
+    noise: float
+    radius: float
+
+
+class Ending:
+    """Success needs the model's word that little remains, borne out by the iterations that follow.
+
+    `variation` is how much the first probes changed the value. It stands in for the decrease so
+    far when the start is already optimal.
+    """
+
+    def __init__(self, tolerance: float, start: float, variation: float, free: int) -> None:
+        self._tolerance, self._start, self._variation = tolerance, start, variation
+        self._patience = 3 * free + 60
+        self._calm: list[Standing] = []
+        self._last_progress: Standing | None = None
+
+    def check(self, now: Standing) -> None:
+        """Raise `Stop` if the run is over."""
+        wanted = self._tolerance * max(self._start - now.value, 1e-3 * self._variation)
+        goal = max(wanted, _NOISE_LEVELS * now.noise, 1e-30 * self._variation)
+        if self._has_converged(now, goal, limited_by_noise=goal > wanted):
+            limit = "noise in the objective" if goal > wanted else "tolerance"
+            message = f"The decrease that remains, about {now.remaining:.1e}, is within the {limit}."
+            raise Stop(Reason.CONVERGED, message, now.remaining)
+        if now.radius > _LARGEST_RADIUS:
+            raise Stop(Reason.STALLED, "The controls grew without limit. Is the objective bounded below?")
+        if self._last_progress is None or now.value < self._last_progress.value - goal:
+            self._last_progress = now
+        last = self._last_progress.points
+        if now.points > last + max(self._patience, last // 2) or now.radius < _SMALLEST_RADIUS:
+            if now.remaining <= 5 * _NOISE_LEVELS * now.noise:
+                raise Stop(Reason.CONVERGED, "Further progress is lost in the noise.", now.remaining)
+            raise stall(now.remaining)
+
+    def _has_converged(self, now: Standing, goal: float, *, limited_by_noise: bool) -> bool:
+        if now.remaining > 3 * goal or (self._calm and now.value < self._calm[0].value - 3 * goal):
+            self._calm.clear()
+        if now.remaining > goal:
+            return False
+        self._calm.append(now)
+        # After a fall of many orders, the tolerance may be met before the value has a correct digit.
+        settled = limited_by_noise or now.remaining <= 100 * self._tolerance * abs(now.value)
+        return len(self._calm) >= _CALM_ITERATIONS and (settled or now.points >= 1.4 * self._calm[0].points)
+
+
+def stall(remaining: float | None) -> Stop:
+    message = (
+        "The steps stopped gaining before the model was satisfied. The objective may have a kink or "
+        "a jump here, or fail nearby; otherwise check `scale`, and start again from the result."
+    )
+    return Stop(Reason.STALLED, message, remaining)

@@ -1,0 +1,80 @@
+"""A network for what the trend's polynomials miss. Importing this module imports torch."""
+
+import time
+from itertools import islice
+
+import numpy as np
+import torch
+
+from aml_enopt.arrays import Array
+from aml_enopt.surrogates.lbfgs import lbfgs
+from aml_enopt.surrogates.network import Network
+from aml_enopt.surrogates.value.trend import Quadratic, Trend
+
+_INPUTS = 16
+_HIDDEN = 12
+_ITERATIONS = 100
+_INSC = 1.0
+_AMP = 1.0
+_DECAY = 1.0
+_DIFFERENCE_STEP = 1e-6
+
+
+class ResidualNetwork:
+    """A network N fitted as the trend's prior mean, by least squares on the innovations of j − N.
+
+    So it is rewarded only for what the trend cannot predict by itself. Its inputs are the offset's
+    coordinates along the stiffest directions of the metric, in which a step moves the state most.
+    The shared trainer weighs rows one by one and in single precision, which cannot express this loss.
+    """
+
+    def __init__(self, trend: Trend, rng: np.random.Generator) -> None:
+        began = time.perf_counter()
+        stiffness, directions = np.linalg.eigh(trend.kernel.metrics[1])
+        projection = (directions * np.sqrt(np.abs(stiffness)))[:, -_INPUTS:]
+        spread = np.linalg.norm(trend.sites.offsets @ projection) / np.sqrt(len(trend.changes))
+        self._projection = projection / spread * _INSC
+        self._network = Network((projection.shape[1], int(_HIDDEN), int(_HIDDEN), 1), "tanh")
+        self._network.initialise("torch", rng)
+        self._amplitude = 1.0
+        self._amplitude = _AMP / float(np.sqrt(np.mean((trend.whitener @ self(trend.sites.offsets)) ** 2)))
+        with torch.inference_mode():
+            self._train(trend)
+        misfit = trend.whitener @ (self(trend.sites.offsets) - trend.changes)
+        self.training_loss = float(np.mean(misfit**2))
+        self.seconds = time.perf_counter() - began
+
+    def __call__(self, offsets: Array) -> Array:
+        """The change from the centre at each row."""
+        outputs = self._network(self._inputs(offsets))[:, 0]
+        return self._amplitude * (outputs[1:] - outputs[0])
+
+    def quadratic(self) -> Quadratic:
+        """The gradient and Hessian at the centre."""
+        count = self._projection.shape[1]
+        slopes = self._network.linearise(_DIFFERENCE_STEP * np.eye(count + 1, count, k=-1))[1][:, 0]
+        curvature = (slopes[1:] - slopes[0]) / _DIFFERENCE_STEP
+        hessian = self._projection @ (curvature + curvature.T) @ self._projection.T / 2
+        return Quadratic(self._amplitude * self._projection @ slopes[0], self._amplitude * hessian)
+
+    def _inputs(self, offsets: Array) -> Array:
+        return np.vstack([np.zeros(self._projection.shape[1]), offsets @ self._projection])
+
+    def _train(self, trend: Trend) -> None:
+        network, drawn = self._network, self._network.weights.copy()
+        inputs = self._inputs(trend.sites.offsets)
+        rows, ones = torch.from_numpy(inputs), torch.ones((len(inputs), 1), dtype=torch.float64)
+        innovations = trend.whitener @ trend.changes
+        whiten = self._amplitude * np.hstack([-trend.whitener.sum(axis=1, keepdims=True), trend.whitener])
+
+        def loss(weights: Array) -> tuple[float, Array]:
+            network.weights[:] = weights
+            outputs = network(inputs)
+            misfit, moved = whiten @ outputs[:, 0] - innovations, weights - drawn
+            # Plain least squares against these targets has the same gradient.
+            targets = torch.from_numpy(outputs - (misfit @ whiten)[:, None])
+            gradient = network.loss_and_gradient(rows, targets, ones)[1]
+            return float(misfit @ misfit + _DECAY * moved @ moved), gradient + 2 * _DECAY * moved
+
+        iterates = [drawn, *(weights for weights, _ in islice(lbfgs(loss, drawn), int(_ITERATIONS)))]
+        network.weights[:] = iterates[-1]

@@ -1,7 +1,0 @@
-"""Trial settings."""
-
-VALUES: dict[str, float] = {}
-
-
-def T(name: str, default: float) -> float:
-    return VALUES.get(name, default)
