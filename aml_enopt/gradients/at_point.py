@@ -23,8 +23,7 @@ from aml_enopt.gradients.noise import (
 from aml_enopt.gradients.options import GradientOptions
 from aml_enopt.gradients.probe import Probe
 from aml_enopt.sampling.checks import check_count
-from aml_enopt.scenarios.base import FixedScenarios, as_scenarios
-from aml_enopt.scenarios.mean import MEAN_KEY, mean_scenario
+from aml_enopt.scenarios.base import as_scenarios
 from aml_enopt.scenarios.risk import Risk, as_risk
 from aml_enopt.stopping import Stop
 
@@ -45,11 +44,6 @@ class GradientEstimate:
 class NoiseEstimate:
     noise: float
     nfev: int
-
-
-class _WithMean(FixedScenarios):
-    def scenario(self, key: int) -> Any:
-        return mean_scenario(self.members, self.weights) if key == MEAN_KEY else self.members[key]
 
 
 def estimate_gradient(
@@ -165,6 +159,4 @@ def _evaluator(
         scenarios = as_scenarios(scenarios, weights).seeded(int(rng.integers(2**32)))
     elif weights is not None or risk != "mean":
         raise ValueError("weights and risk need scenarios")
-    if isinstance(scenarios, FixedScenarios):
-        scenarios = _WithMean(scenarios.members, scenarios.weights)
     return Evaluator(Simulation(objective, scenarios), space, risk=as_risk(risk))

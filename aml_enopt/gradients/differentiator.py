@@ -19,7 +19,6 @@ from aml_enopt.gradients.schemes import SCHEMES, Scheme
 from aml_enopt.sampling.covariance import Covariance
 from aml_enopt.sampling.perturbations import Sampling
 from aml_enopt.sampling.samplers import is_supersaturated
-from aml_enopt.scenarios.base import FixedScenarios
 from aml_enopt.scenarios.mean import MEAN_KEY
 from aml_enopt.scenarios.risk import Mean
 from aml_enopt.scenarios.sources import StratifiedScenarios
@@ -211,6 +210,4 @@ def _check_scenarios(evaluator: Evaluator, options: GradientOptions) -> None:
     if options.estimator == "mean-model":
         if scenarios is None or not isinstance(evaluator.risk, Mean):
             raise ValueError("The estimator 'mean-model' needs scenarios, and serves only for their mean")
-        mean = scenarios.scenario(MEAN_KEY)  # This raises if they cannot be averaged.
-        if isinstance(scenarios, FixedScenarios) and mean is scenarios.members[-1]:
-            raise ValueError("The estimator 'mean-model' needs a random source here: a list has no mean")
+        scenarios.scenario(MEAN_KEY)  # This raises if they cannot be averaged.

@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from aml_enopt.arrays import Array, finite_vector
+from aml_enopt.scenarios.mean import MEAN_KEY, mean_scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class FixedScenarios:
     weights: Array
 
     def scenario(self, key: int) -> Any:
-        return self.members[key]
+        return mean_scenario(self.members, self.weights) if key == MEAN_KEY else self.members[key]
 
     def reference(self) -> Sample:
         keys = np.flatnonzero(self.weights)

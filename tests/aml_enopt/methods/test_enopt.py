@@ -38,7 +38,7 @@ def test_each_sampler_descends_with_a_small_fixed_ensemble(sampler):
     assert solve(x0=np.ones(12), options=options).fun < 0.05 * bowl(np.ones(12))
 
 
-@pytest.mark.parametrize("estimator", sorted(set(ESTIMATORS) - {"mean-model"}))
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_each_estimator_descends_alone_and_converges_when_free_to_grow(estimator):
     least = values_at(SCENARIOS.mean(axis=0)).mean()
     fixed = solve(
