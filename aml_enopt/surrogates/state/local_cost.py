@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from aml_enopt.arrays import Array
 from aml_enopt.evaluation.costs import StateCost
@@ -21,6 +22,11 @@ class Quadratic:
     def __call__(self, step: Array) -> tuple[float, Array]:
         bend = self.hessian @ step
         return float((self.gradient + bend / 2) @ step), self.gradient + bend
+
+    def rough_decrease(self, radius: float) -> float:
+        """About how far the model falls within the box, ignoring the bounds."""
+        factor = self.factor(np.abs(self.gradient).mean() / radius)
+        return float(np.sum(solve_triangular(factor, self.gradient, lower=True) ** 2))
 
     def factor(self, damping: Array | float) -> Array:
         """A Cholesky factor of the Hessian plus `damping`, shifted as far as that takes."""

@@ -11,10 +11,10 @@ from aml_enopt.evaluation.evaluator import Evaluator, Point
 from aml_enopt.methods.base import Iteration
 from aml_enopt.stopping import Reason, Stop
 from aml_enopt.surrogates.network_settings import NetworkSettings
+from aml_enopt.surrogates.risk_subproblem import minimize_risk
 from aml_enopt.surrogates.state.archive import Archive, states_of
 from aml_enopt.surrogates.state.learner import Learner, Surprise
 from aml_enopt.surrogates.state.local_cost import Quadratic, UndefinedCost
-from aml_enopt.surrogates.subproblem import minimize_in_box
 from aml_enopt.surrogates.trust_region import Proposal
 from aml_enopt.threads import single_threaded
 
@@ -42,6 +42,8 @@ class ScenarioModels:
             for key, archive in zip(evaluator.sample.keys, archives, strict=True)
         ]
         self.work = Iteration(0.0)
+        # Each scenario's share of the risk at the end of the planned step.
+        self._shares = evaluator.sample.weights
 
     @_modelling()
     def adapt(
@@ -65,7 +67,7 @@ class ScenarioModels:
     def add(self, centre: Point, point: Point, noise: float, *, move: bool) -> Surprise:
         """Test the models on a new point, and then store it for the next fit."""
         dx, slope, error = (point.x - centre.x) / self._space.scale, 0.0, 0.0
-        for share, learner, solve in zip(self._shares(centre), self.learners, point.solves, strict=True):
+        for share, learner, solve in zip(self._shares, self.learners, point.solves, strict=True):
             states = states_of(solve, learner.archive.states)
             surprise = learner.surprise(dx[self._space.free], states)
             slope, error = slope + share * surprise.slope, max(error, surprise.states)
@@ -79,21 +81,31 @@ class ScenarioModels:
     @_modelling()
     def minimise(self, centre: Point, radius: float) -> Proposal:
         """Minimise the risk measure of the scenarios' quadratics in the box."""
-        space, evaluator = self._space, self._evaluator
+        space = self._space
         values = np.array([solve.value for solve in centre.solves]) - centre.value
         calls = 0
 
-        def model(x: Array) -> tuple[float, Array]:
+        def model(x: Array) -> tuple[Array, Array]:
             nonlocal calls
             calls += 1
             step = self.step(centre, x)
             changes, slopes = zip(*(learner.model(step) for learner in self.learners), strict=True)
-            shares = evaluator.risk.sensitivities(values + changes, evaluator.sample.weights)
-            gradient = np.zeros(space.size)
-            gradient[space.free] = shares @ np.array(slopes)
-            return float(shares @ (values + changes)), gradient / space.scale
+            gradients = np.zeros((len(slopes), space.size))
+            gradients[:, space.free] = slopes
+            return values + changes, gradients / space.scale
 
-        proposal = minimize_in_box(model, space, centre.x, radius, max_iterations=500, tolerance=1e-12)
+        def own_decrease() -> float:
+            return float(np.mean([learner.convex_model.rough_decrease(radius) for learner in self.learners]))
+
+        proposal, self._shares = minimize_risk(
+            model,
+            self._evaluator,
+            centre.x,
+            radius,
+            own_decrease=own_decrease,
+            max_iterations=500,
+            tolerance=1e-12,
+        )
         self.work = replace(
             self.work,
             inner_iterations=self.work.inner_iterations + 1,
@@ -101,9 +113,9 @@ class ScenarioModels:
         )
         return proposal
 
-    def convex_part(self, centre: Point) -> Quadratic:
-        """The scenarios' convex models, combined as the risk measure combines them at the centre."""
-        shares, models = np.abs(self._shares(centre)), [learner.convex_model for learner in self.learners]
+    def convex_part(self) -> Quadratic:
+        """The scenarios' convex models, combined by their shares of the risk."""
+        shares, models = np.abs(self._shares), [learner.convex_model for learner in self.learners]
         return Quadratic(
             shares @ np.array([model.gradient for model in models]),
             np.tensordot(shares, [model.hessian for model in models], axes=1),
@@ -112,7 +124,3 @@ class ScenarioModels:
     def step(self, centre: Point, x: Array) -> Array:
         """From the centre to `x`, in the free controls and in units of their scale."""
         return ((x - centre.x) / self._space.scale)[self._space.free]
-
-    def _shares(self, centre: Point) -> Array:
-        values = np.array([solve.value for solve in centre.solves])
-        return self._evaluator.risk.sensitivities(values, self._evaluator.sample.weights)

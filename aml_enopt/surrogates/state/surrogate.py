@@ -105,7 +105,7 @@ class StateSurrogate:
         planned, box = self._proposal.x, self._space.around(centre.x, 0.999 * radius * self._space.scale)
         at_limit = ((planned <= box.lower) | (planned >= box.upper))[self._space.free]
         with single_threaded():
-            probing = Probing(self._models.convex_part(centre), self._models.step(centre, planned), at_limit)
+            probing = Probing(self._models.convex_part(), self._models.step(centre, planned), at_limit)
             steps = np.array(
                 [self._sized(row, radius) for row in probing.directions(self._batch, self._run.rng)]
             )
