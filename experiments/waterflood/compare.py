@@ -26,10 +26,10 @@ def run(problem, name, seed, arguments):
     if method == "enopt":
         options = {**options, "ensemble_size": arguments.ensemble_size, "sigma": arguments.sigma}
     folder = arguments.out / f"{name}-{seed}"
-    shared = {"max_evaluations": arguments.budget, "workers": arguments.workers}
+    shared = {"options": options, "max_evaluations": arguments.budget, "workers": arguments.workers}
     if folder.exists():
         return resume(folder, problem, **shared)
-    return minimize(problem, method=method, options=options, seed=seed, out=folder, **shared)
+    return minimize(problem, method=method, seed=seed, out=folder, **shared)
 
 
 def best_so_far(result, budget):

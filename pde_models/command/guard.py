@@ -20,7 +20,10 @@ _MOST_SECONDS_TO_END = 5.0
 
 
 def main() -> None:
-    job = json.loads(sys.stdin.buffer.readline())
+    line = sys.stdin.buffer.readline()
+    if not line.endswith(b"\n"):  # The caller gave up before it began.
+        return
+    job = json.loads(line)
     _adopt_orphans()
     with open(job["stdout"], "wb") as stdout, open(job["stderr"], "wb") as stderr:  # noqa: PTH123
         try:

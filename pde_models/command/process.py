@@ -54,6 +54,6 @@ def _guarded(job: Mapping[str, Any]) -> Any:
             guard.stdin.flush()
             return json.loads(guard.stdout.read() or "null")
         finally:
-            with suppress(OSError):
-                guard.stdin.close()
+            with suppress(OSError), guard.stdin:
+                guard.stdin.write(b"\n")  # Closing is not enough if a fork of ours holds the pipe too.
             guard.wait()
