@@ -22,16 +22,20 @@ def main():
     parser.add_argument(
         "--out", type=Path, default=Path("runs/recording"), help="folder on the disk to measure"
     )
+    parser.add_argument(
+        "--cpu", action="store_true", help="take CPU time, which a busy machine disturbs less"
+    )
     arguments = parser.parse_args()
+    clock = time.process_time if arguments.cpu else time.perf_counter
     arguments.out.mkdir(parents=True, exist_ok=True)
     problem = load_problem(arguments.problem)
 
     def timed(recorded, budget=arguments.max_evaluations):
         with tempfile.TemporaryDirectory(dir=arguments.out) as folder:
-            began = time.perf_counter()
+            began = clock()
             out = folder if recorded else None
             minimize(problem, method=arguments.method, seed=0, max_evaluations=budget, out=out)
-            return time.perf_counter() - began
+            return clock() - began
 
     timed(True, 200)  # Factorising and compiling would otherwise count against the first run.
     pairs = [

@@ -9,7 +9,7 @@ from aml_enopt.evaluation.simulation import Output, Simulation, Solve, Task
 Deliver = Callable[[Mapping[int, Solve]], None]
 
 # The longest that finished solves should wait for the rest of their call before they are recorded.
-_PATIENCE_SECONDS = 1.0
+_PATIENCE_SECONDS = 2.0
 
 
 class Runner(Protocol):
@@ -21,7 +21,7 @@ class Chunker:
     """Cuts a batch into chunks, each for one call of the objective.
 
     Rows that gain nothing from company go singly. With `promptly`, an objective that may be
-    vectorised gets only as many rows as it solves in about a second, by its latest speed.
+    vectorised gets only as many rows as it solves in about two seconds.
     """
 
     def __init__(self, simulation: Simulation, *, promptly: bool = False, singly: bool = False) -> None:
@@ -43,9 +43,15 @@ class Chunker:
                 first += size
 
     def observe(self, solves: Sequence[Solve]) -> None:
-        """Take in a chunk's speed. A failure may have come early, and says nothing of it."""
-        if solves[0].error is None:
-            self._seconds_a_row = solves[0].seconds
+        """Take in a chunk's speed.
+
+        A failure may have come early, and says nothing of it. A short call, mostly of one row,
+        is no sign that a batch has become slow.
+        """
+        seconds = solves[0].seconds
+        long = seconds * len(solves) > _PATIENCE_SECONDS / 10
+        if solves[0].error is None and (long or seconds < self._seconds_a_row):
+            self._seconds_a_row = seconds
 
     def _size(self, share: int) -> int:
         if self._timed and share * self._seconds_a_row > _PATIENCE_SECONDS:

@@ -181,7 +181,7 @@ def test_ctrl_c_waits_for_the_end_of_the_bookkeeping():
         (None, False, 60.0, 1, [10]),
         (None, False, 60.0, 3, [4, 4, 2]),
         (None, True, 0.001, 1, [1, 9]),
-        (None, True, 0.25, 1, [1, 4, 4, 1]),
+        (None, True, 0.5, 1, [1, 4, 4, 1]),
         (None, True, 60.0, 1, [1] * 10),
         (True, True, 60.0, 1, [10]),
         (False, False, 0.001, 1, [1] * 10),
@@ -195,6 +195,14 @@ def test_only_fast_rows_wait_for_each_other_to_be_recorded(vectorised, promptly,
         cut.append(len(numbers))
         chunker.observe([Solve(0.0, seconds=seconds)])
     assert cut == sizes
+
+
+@pytest.mark.parametrize(("seconds", "size"), [(0.05, 100), (0.5, 4)])
+def test_only_a_slow_single_row_makes_the_next_batch_smaller(seconds, size):
+    chunker = Chunker(Simulation(Batched()), promptly=True)
+    chunker.observe([Solve(0.0, seconds=0.001)] * 100)
+    chunker.observe([Solve(0.0, seconds=seconds)])
+    assert len(next(chunker.cut({n: Task(np.zeros(1)) for n in range(100)}))) == size
 
 
 @pytest.mark.parametrize("objective", [sum, Simulator(np.diag, np.vdot)])
