@@ -10,11 +10,9 @@ from scipy.optimize import OptimizeResult
 from aml_enopt.evaluation.placement import placement
 from aml_enopt.evaluation.record import Folder
 from aml_enopt.execution import Execution, new_record
-from aml_enopt.plan import Arguments, make_plan, whole_number
+from aml_enopt.plan import Arguments, make_plan
 from aml_enopt.result import Callback
 from aml_enopt.scenarios.risk import Risk
-
-__all__ = ["minimize", "whole_number"]
 
 
 def minimize(

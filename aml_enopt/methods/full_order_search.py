@@ -1,5 +1,7 @@
 """EnOpt's steps on the full model, with their stopping test. Both thesis methods take them."""
 
+import math
+
 import numpy as np
 
 from aml_enopt.evaluation.evaluator import Point
@@ -27,7 +29,8 @@ class FullOrderSearch:
 
     def __init__(self, run: Run, settings: EnsembleSettings) -> None:
         self._run = run
-        self._settings = settings.model_copy(update={"ensemble_size": max(settings.ensemble_size, run.width)})
+        filled = math.ceil(settings.ensemble_size / run.width) * run.width
+        self._settings = settings.model_copy(update={"ensemble_size": filled})
         self.search = first_search(run.evaluator.space, settings)
         self.start = run.evaluator.begin()
         self._last: Move | None = None

@@ -1,6 +1,6 @@
 """Differences of trajectories, kept as coordinates in one growing orthonormal basis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,9 @@ class Pairs:
     @property
     def sizes(self) -> Array:
         return rms(self.dx)
+
+    def only(self, rows: NDArray[np.intp]) -> "Pairs":
+        return replace(self, dx=self.dx[rows], dz=self.dz[:, rows], x=self.x[rows], z=self.z[:, rows])
 
 
 def rms(rows: Array) -> Array:

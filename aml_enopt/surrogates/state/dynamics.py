@@ -28,16 +28,23 @@ class Dynamics:
 
     A known reaction w enters a trapezoidal step as δz⁺ − δz = (δz + w/2) A + δq B + w, with w its
     mean over the step. So it only shifts the features and the outputs.
+
+    Without a reaction, the step may also look back on `memory` earlier ones. They stand in for
+    what is missing when a simulator returns a few sensors and not its whole state.
     """
 
-    def __init__(self, pairs: Pairs, inputs: StepInputs, reaction: Reaction | None = None) -> None:
-        self._pairs, self._inputs, self._reaction = pairs, inputs, reaction
+    def __init__(
+        self, pairs: Pairs, inputs: StepInputs, reaction: Reaction | None = None, memory: int = 0
+    ) -> None:
+        self._pairs, self._inputs, self._reaction, self._memory = pairs, inputs, reaction, memory
         sizes = pairs.sizes[:, None]
         dz, dq = pairs.dz / sizes, inputs(pairs.dx / sizes)
         w = 0.0 if reaction is None else reaction.in_pairs / sizes
         # In this unit the states weigh as much as the inputs, whatever their size.
-        self._unit = float(np.linalg.norm(dz) / np.linalg.norm(dq))
-        features = np.concatenate([(dz[:-1] + w / 2) / self._unit, dq], axis=2)
+        self._unit = float(np.linalg.norm(dz) / np.linalg.norm(dq)) or 1.0
+        features = np.concatenate(
+            [self._recalled((dz[:-1] + w / 2) / self._unit), self._recalled(dq)], axis=2
+        )
         offsets = np.concatenate([(pairs.z[:-1] + pairs.z[1:]) / (2 * self._unit), inputs(pairs.x)], axis=2)
         self.regression = StepRegression(
             features, (np.diff(dz, axis=0) - w) / self._unit, offsets, pairs.sizes
@@ -47,8 +54,9 @@ class Dynamics:
         """Roll out the response to each row of control changes."""
         maps = self.regression.maps(self.regression.posterior(prior))
         identity = np.eye(maps.shape[2])
-        state_maps = identity + maps[:, : len(identity)]
-        driven = self._inputs(dx) @ (self._unit * maps[:, len(identity) :])
+        state_maps, input_maps = np.split(maps, [len(identity) * (self._memory + 1)], axis=1)
+        state_maps[:, : len(identity)] += identity
+        driven = self._recalled(self._inputs(dx)) @ (self._unit * input_maps)
         if (reaction := self._reaction) is None:
             return Linearisation(self._roll_out(dx, state_maps, driven), None)
         # The reaction at either end of a step enters through `half`; that at its far end is implicit.
@@ -72,8 +80,17 @@ class Dynamics:
         response = np.concatenate([(dx @ self._initial_map())[None], driven])
         limit = _LARGEST_RESPONSE * self._unit
         for step, state_map in enumerate(state_maps):
-            response[step + 1] += (response[step] @ state_map).clip(-limit, limit)
+            lags = state_map.reshape(self._memory + 1, -1, state_map.shape[1])[: step + 1]
+            carried = sum(response[step - lag] @ matrix for lag, matrix in enumerate(lags))
+            response[step + 1] += np.clip(carried, -limit, limit)
         return response
+
+    def _recalled(self, rows: Array) -> Array:
+        """Each step's entries followed by those of the steps before it, which are zero before the first."""
+        padded = np.pad(rows, ((self._memory, 0), (0, 0), (0, 0)))
+        return np.concatenate(
+            [padded[first : first + len(rows)] for first in range(self._memory, -1, -1)], axis=2
+        )
 
     def _initial_map(self) -> Array:
         """How the first state depends on the controls, if it does."""

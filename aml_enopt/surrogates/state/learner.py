@@ -1,5 +1,6 @@
 """Learns the quadratic model of one scenario from its trajectories."""
 
+from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from aml_enopt.arrays import Array
 from aml_enopt.evaluation.costs import StateCost
 from aml_enopt.evaluation.space import ControlSpace
 from aml_enopt.surrogates.network_settings import NetworkSettings
-from aml_enopt.surrogates.state.archive import Archive, Pairs
+from aml_enopt.surrogates.state.archive import Archive, Pairs, rms
 from aml_enopt.surrogates.state.dynamics import Dynamics, Linearisation
 from aml_enopt.surrogates.state.inputs import StepInputs
 from aml_enopt.surrogates.state.local_cost import Quadratic, local_cost
@@ -19,8 +20,18 @@ from aml_enopt.surrogates.state.step_regression import Prior
 if TYPE_CHECKING:
     from aml_enopt.surrogates.training import Fit
 
-# A map that varies less than this needs no network.
-_CONSTANT_MAP = 1e-8
+# A constant map that leaves less than this unexplained needs neither a network nor a memory.
+_EXPLAINED = 1e-8
+_LONGEST_MEMORY = 3
+_MOST_RECALLED = 24
+
+
+class Form(Enum):
+    """The rival forms of the time step."""
+
+    PLAIN = auto()
+    WITH_MEMORY = auto()
+    WITH_LAW = auto()
 
 
 class Surprise(NamedTuple):
@@ -37,35 +48,39 @@ class Learner:
         self.archive = archive
         self._cost, self._space, self._modes = cost, space, modes
         self._inputs = StepInputs(space, len(archive.states) - 1)
-        self._prior = self._prior_with_law = Prior()
-        self._law: LocalLaw | None = None
+        self._priors = dict.fromkeys(Form, Prior())
+        self._form = Form.PLAIN
         self._curvature_helps = False
 
     @property
     def uses_network(self) -> bool:
-        return self._law is not None
+        return self._form is Form.WITH_LAW
 
     def adapt(
         self, x: Array, noisy: bool, network: NetworkSettings | None, rng: np.random.Generator
     ) -> "Fit | None":
-        """Tune the prior, and keep a newly trained network if it makes the solves likelier."""
-        if noisy and not self._prior.noise:
-            self._prior = self._prior_with_law = Prior(noise=1e-4)
-        pairs, self._law = self.archive.pairs(self._modes), None
+        """Train the network, tune the priors, and take the form under which the solves are likeliest."""
+        if noisy and not self._priors[Form.PLAIN].noise:
+            self._priors = dict.fromkeys(Form, Prior(noise=1e-4))
+        pairs, self._form, fit = self.archive.pairs(self._modes), Form.PLAIN, None
         if not pairs.dz.any():
             return None
-        plain = Dynamics(pairs, self._inputs).regression.tune(self._prior)
-        self._prior = plain.prior
-        if network is None or max(plain.prior.smooth, plain.prior.stepwise) < _CONSTANT_MAP:
-            return None
-        law, centre = LocalLaw(self.archive, pairs, self._inputs, rng), x / self._space.scale
-        fit = law.train(pairs, centre, network, rng)
-        if fit is not None:
-            rival = Dynamics(pairs, self._inputs, law.reaction(pairs, centre)).regression.tune(
-                self._prior_with_law
-            )
-            self._prior_with_law = rival.prior
-            self._law = law if rival.misfit < plain.misfit else None
+        misfits = {Form.PLAIN: self._tune(Form.PLAIN, pairs, x)}
+        prior = self._priors[Form.PLAIN]
+        few_modes = len(pairs.modes) <= _MOST_RECALLED // 2 and len(pairs.dx) > 1
+        if few_modes and max(prior.smooth, prior.stepwise, prior.error) > _EXPLAINED:
+            misfit = self._tune(Form.WITH_MEMORY, pairs, x)
+            # Looking back eases the prediction of one step ahead even where it spoils a roll-out.
+            if (
+                self._held_out_error(Form.WITH_MEMORY, pairs, x)
+                < self._held_out_error(Form.PLAIN, pairs, x) / 2
+            ):
+                misfits[Form.WITH_MEMORY] = misfit
+        if network is not None and max(prior.smooth, prior.stepwise) > _EXPLAINED:
+            self._law = LocalLaw(self.archive, pairs, self._inputs, rng)
+            if fit := self._law.train(pairs, x / self._space.scale, network, rng):
+                misfits[Form.WITH_LAW] = self._tune(Form.WITH_LAW, pairs, x)
+        self._form = min(misfits, key=misfits.__getitem__)
         return fit
 
     def fit(self, x: Array, radius: float, spacing: float) -> None:
@@ -118,6 +133,22 @@ class Learner:
         units = np.eye(self._space.size)[self._space.free]
         if not pairs.dz.any():
             return Linearisation(np.zeros((len(pairs.dz), len(units), len(pairs.modes))), None)
-        reaction = None if self._law is None else self._law.reaction(pairs, x / self._space.scale)
-        prior = self._prior if reaction is None else self._prior_with_law
-        return Dynamics(pairs, self._inputs, reaction).linearise(prior, units)
+        return self._dynamics(self._form, pairs, x).linearise(self._priors[self._form], units)
+
+    def _tune(self, form: Form, pairs: Pairs, x: Array) -> float:
+        posterior = self._dynamics(form, pairs, x).regression.tune(self._priors[form])
+        self._priors[form] = posterior.prior
+        return posterior.misfit
+
+    def _held_out_error(self, form: Form, pairs: Pairs, x: Array) -> float:
+        """The roll-out's error on the nearest pairs, fitted without them."""
+        nearest_first = np.argsort(rms(pairs.x) + pairs.sizes)
+        held, kept = (pairs.only(rows) for rows in np.split(nearest_first, [min(2, len(nearest_first) // 2)]))
+        predicted = self._dynamics(form, kept, x).linearise(self._priors[form], held.dx).response
+        return float(np.linalg.norm((predicted - held.dz) / held.sizes[:, None]))
+
+    def _dynamics(self, form: Form, pairs: Pairs, x: Array) -> Dynamics:
+        if form is Form.WITH_LAW:
+            return Dynamics(pairs, self._inputs, self._law.reaction(pairs, x / self._space.scale))
+        memory = min(_LONGEST_MEMORY, max(_MOST_RECALLED // len(pairs.modes) - 1, 0))
+        return Dynamics(pairs, self._inputs, memory=memory if form is Form.WITH_MEMORY else 0)

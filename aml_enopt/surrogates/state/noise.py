@@ -11,7 +11,7 @@ from aml_enopt.evaluation.evaluator import Evaluator
 from aml_enopt.evaluation.simulation import Task
 from aml_enopt.surrogates.state.archive import states_of
 
-# Over a step of this size, in scales, curvature leaves a second difference below the negligible noise.
+# Over a step of this size, in scales, curvature seldom shows above the negligible noise.
 SHORT_STEP = 1e-4
 _NEGLIGIBLE = 5e-7
 _LARGEST_PROBE = 0.3
@@ -50,9 +50,10 @@ class Noise:
     def measured(
         self, evaluator: Evaluator, x: Array, states: Array, move: Array, linear: Array | None = None
     ) -> "Noise":
-        """Take the second difference over two short `move`s from `x`, in the first scenario.
+        """Take differences of rising order over up to three short `move`s from `x`, in the first scenario.
 
-        One solve is enough if it gives the `linear` change that the caller expects.
+        The first that is negligible shows a smooth simulator. One solve is enough if it gives the
+        `linear` change that the caller expects.
         """
 
         def change_at(control: Array) -> Array:
@@ -64,7 +65,10 @@ class Noise:
         near = change_at(x + move)
         if linear is not None and self.negligible(near - linear):
             return self
-        sample = (change_at(x + 2 * move) - 2 * near) / math.sqrt(6)
+        middle = change_at(x + 2 * move)
+        if self.negligible((middle - 2 * near) / math.sqrt(6)):
+            return self
+        sample = (change_at(x + 3 * move) - 3 * middle + 3 * near) / math.sqrt(20)
         return self if self.negligible(sample) else Noise(self.weights, self.response, sample)
 
 

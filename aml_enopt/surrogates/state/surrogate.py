@@ -128,10 +128,10 @@ class StateSurrogate:
         """An adaptive integrator can be smooth at the start and rough later on."""
         size = min(SHORT_STEP, self._last_length / 100)
         (far,) = probe_points(
-            self._space, centre.x, 2 * size * first_directions(self._space, 1, self._run.rng)
+            self._space, centre.x, 3 * size * first_directions(self._space, 1, self._run.rng)
         )
         states = self._first.archive.states
-        self._noise = self._noise.measured(self._run.evaluator, centre.x, states, (far - centre.x) / 2)
+        self._noise = self._noise.measured(self._run.evaluator, centre.x, states, (far - centre.x) / 3)
 
     def _noise_of_j(self, centre: Point) -> float:
         """The larger of what the states' noise does to j, and what is added to j itself.

@@ -46,7 +46,11 @@ class Termination:
             raise Stop(
                 Reason.CONVERGED, f"The model expects j to fall by only {remaining:.2g} more.", remaining
             )
-        self._check_noise(value, remaining, max(noise, self._noise_in_steps()))
+        # Over long steps a strong nonlinearity can look like noise.
+        seen = self._noise_in_steps()
+        self._check_noise(
+            value, remaining, max(noise, seen if seen < 1e-3 * (self._start_value - value) else 0.0)
+        )
         # Without any progress the scale may simply be wrong, so the box must first shrink all the way.
         futile = len(self._poor) >= _MOST_POOR_STEPS and value < self._start_value
         if futile or radius < _SMALLEST_RADIUS or (len(self._poor) >= 3 and in_box <= negligible):
@@ -57,7 +61,7 @@ class Termination:
         # Each poor step is more evidence that the promised decrease is made of noise.
         drowned = remaining <= noise * min(2.0 ** (1 + len(self._poor)), 30)
         idle = len(self._values) >= _IDLE_STEPS and self._values[-_IDLE_STEPS] - value < 5 * noise
-        if achieved > 30 * noise and (drowned or (idle and remaining < 0.01 * achieved)):
+        if (drowned and max(noise, remaining) < 0.03 * achieved) or (idle and remaining < 0.01 * achieved):
             message = f"What is left of the decrease is lost in the noise of j, about {noise:.2g}."
             raise Stop(Reason.CONVERGED, message, remaining)
         if drowned and idle:

@@ -1,0 +1,178 @@
+"""aml-state against adjoints, closed forms and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import LinearConstraint
+
+from aml_enopt import Simulator, minimize, solves_to_gap
+from pde_models import load_problem
+
+COARSE = {"domain.intervals": 8, "time.steps": 12}
+TIMES = np.linspace(0, 1, 9)
+
+
+def gap(problem, value, optimum):
+    return (value - optimum) / (problem(problem.x0) - optimum)
+
+
+def tank(x, leak=2.0):
+    """Two tanks in a row, filled at a rate that is linear between the TIMES."""
+    states = [np.zeros(2)]
+    for inflow in (x[:-1] + x[1:]) / 2:
+        first, second = states[-1]
+        states.append(states[-1] + np.array([inflow - leak * first, leak * first - second]) / 8)
+    return np.array(states)
+
+
+def tracking(x, states):
+    return np.mean((states[:, 1] - 0.3 * np.linspace(0, 1, len(states))) ** 2) + 1e-3 * np.mean(x**2)
+
+
+def scipys_optimum(function, x0, **arguments):
+    unit = abs(function(x0))
+    options = {"ftol": 1e-14, "maxiter": 500}
+    return (
+        unit
+        * scipy.optimize.minimize(
+            lambda x: function(x) / unit, x0, method="SLSQP", options=options, **arguments
+        ).fun
+    )
+
+
+@pytest.mark.parametrize("name", ["thesis", "rod", "heaters"])
+def test_a_linear_problem_takes_a_handful_of_solves(name):
+    problem = load_problem(name, overrides={"domain.intervals": 16})
+    result = minimize(problem, seed=0)
+    assert (result.method, result.success) == ("aml-state", True)
+    assert gap(problem, result.fun, problem.optimum().fun) < 1e-6
+    assert result.nfev <= 16
+    assert not any(row["network_used"] for row in result.history)
+
+
+def test_the_count_does_not_grow_with_the_steps():
+    counts = [
+        minimize(load_problem("rod", overrides={"time.steps": steps}), seed=0).nfev for steps in (20, 200)
+    ]
+    assert counts[1] <= counts[0] + 2
+
+
+@pytest.mark.parametrize("name", ["cooling", "front"])
+def test_the_network_saves_solves_on_a_nonlinear_problem(name):
+    problem = load_problem(name, overrides=COARSE)
+    optimum = problem.optimum().fun
+    learned, plain = (minimize(problem, seed=0, options={"network": on}) for on in (True, False))
+    assert learned.success
+    assert plain.success
+    assert solves_to_gap(learned, optimum, 1e-6) < solves_to_gap(plain, optimum, 1e-6) < 150
+    assert any(row["network_used"] for row in learned.history)
+    assert plain.training_time == 0
+
+
+def test_the_remaining_decrease_is_of_the_right_size():
+    problem = load_problem("cooling", overrides=COARSE)
+    optimum, history = problem.optimum().fun, minimize(problem, seed=0).history
+    before = [problem(problem.x0), *(row["value"] for row in history)]
+    ratios = [
+        row["remaining_decrease"] / (value - optimum) for row, value in zip(history, before, strict=False)
+    ]
+    assert 0.3 < np.median(ratios) < 3
+
+
+def test_a_start_at_a_problems_optimum_ends_soon():
+    problem = load_problem("cooling", overrides=COARSE)
+    result = minimize(problem, problem.optimum().x, seed=0)
+    assert result.success
+    assert result.nfev < 40
+
+
+def test_it_uses_neither_the_adjoint_nor_the_optimum():
+    problem = load_problem("rod")
+
+    class Sealed:
+        x0, bounds, times = problem.x0, problem.bounds, problem.times
+        __call__, simulate, cost = map(staticmethod, (problem, problem.simulate, problem.cost))
+
+    assert gap(problem, minimize(Sealed(), seed=0).fun, problem.optimum().fun) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("trajectory", "times"),
+    [
+        (tank, TIMES),
+        (tank, None),
+        (lambda x: tank(np.interp(np.linspace(0, 1, 25), TIMES, x)), TIMES),
+        (lambda x: tank(x)[::4], TIMES),
+        (lambda x: tank(x) * [1e7, 1], TIMES),
+        (lambda x: tank(x)[:, [1, 1]], TIMES),
+        (lambda x: tank(x) + 0.1 * x[-1], TIMES),
+        (lambda x: np.sin(2 * tank(x)), TIMES),
+    ],
+    ids=["plain", "no-times", "finer", "coarser", "mixed-units", "hidden-state", "not-causal", "nonlinear"],
+)
+def test_any_simulator_gives_scipys_optimum(trajectory, times):
+    simulator, start, bounds = Simulator(trajectory, tracking), np.zeros(9), [(0, 2)] * 9
+    optimum = scipys_optimum(simulator, start, bounds=bounds)
+    result = minimize(simulator, start, bounds=bounds, times=times, seed=0)
+    assert result.success
+    assert result.fun - optimum < 1e-5 * (simulator(start) - optimum)
+    assert result.nfev < 90
+
+
+def test_an_energy_budget_and_a_rate_limit():
+    simulator, start = Simulator(tank, tracking), np.zeros(9)
+    limits = [LinearConstraint(np.ones(9), ub=4), LinearConstraint(np.diff(np.eye(9), axis=0), -0.1, 0.1)]
+    result = minimize(simulator, start, times=TIMES, constraints=limits, seed=0)
+    assert result.success
+    assert result.x.sum() <= 4
+    assert np.abs(np.diff(result.x)).max() <= 0.1
+    assert result.fun == pytest.approx(scipys_optimum(simulator, start, constraints=limits), rel=1e-5)
+
+
+@pytest.mark.parametrize("risk", ["mean", "mean-std:2", "cvar:0.75"])
+def test_risk_measures_give_scipys_optimum(risk):
+    simulator, leaks = Simulator(tank, tracking), [0.7, 1.5, 2.5, 6.0]
+
+    def values(x):
+        return np.array([simulator(x, leak) for leak in leaks])
+
+    if risk.startswith("cvar"):
+        # The worst quarter is the worst scenario, whose value SciPy takes as a further variable.
+        below = {"type": "ineq", "fun": lambda y: y[-1] - 100 * values(y[:-1])}
+        optimum = scipys_optimum(lambda y: y[-1], np.r_[np.zeros(9), 5.0], constraints=below) / 100
+    else:
+        optimum = scipys_optimum(
+            lambda x: values(x).mean() + (risk != "mean") * 2 * values(x).std(), np.zeros(9)
+        )
+    result = minimize(simulator, np.zeros(9), times=TIMES, scenarios=leaks, risk=risk, seed=0)
+    assert result.success
+    assert result.fun == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "disturb",
+    [lambda states, rng: rng.normal(states, 3e-5), lambda states, rng: states.round(6)],
+    ids=["noise", "rounding"],
+)
+def test_it_gets_down_to_the_noise_and_stops(disturb):
+    rng, clean, start = np.random.default_rng(0), Simulator(tank, tracking), np.zeros(9)
+    result = minimize(Simulator(lambda x: disturb(tank(x), rng), tracking), start, times=TIMES, seed=0)
+    optimum = scipys_optimum(clean, start)
+    assert result.success
+    assert result.nfev < 40
+    assert clean(result.x) - optimum < 1e-3 * (clean(start) - optimum)
+
+
+def test_a_stall_at_a_cliff_is_no_success():
+    def cliff(x):
+        return tank(x) + (x.mean() > 0.2)
+
+    result = minimize(Simulator(cliff, tracking), np.zeros(9), times=TIMES, seed=0, max_evaluations=200)
+    assert not result.success
+
+
+def test_causes_are_named():
+    with pytest.raises(ValueError, match="hands out its states"):
+        minimize(sum, [1.0], method="aml-state")
+    ragged = Simulator(lambda x: tank(x)[: 9 - x.any()], tracking)
+    assert "changed its shape" in minimize(ragged, np.zeros(9), seed=0).message
