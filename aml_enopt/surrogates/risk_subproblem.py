@@ -30,6 +30,7 @@ def minimize_risk(
     radius: float,
     *,
     own_decrease: Callable[[], float],
+    guess: Array | None = None,
     max_iterations: int = 200,
     tolerance: float = 0.0,
 ) -> tuple[Proposal, Array]:
@@ -52,7 +53,13 @@ def minimize_risk(
             return value, shares @ gradients
 
         found = minimize_in_box(
-            combined, evaluator.space, centre, radius, max_iterations=max_iterations, tolerance=tolerance
+            combined,
+            evaluator.space,
+            centre,
+            radius,
+            guess=guess,
+            max_iterations=max_iterations,
+            tolerance=tolerance,
         )
         return found, measure(model(found.x)[0])[1]
 

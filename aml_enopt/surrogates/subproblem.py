@@ -15,6 +15,7 @@ def minimize_in_box(
     centre: Array,
     radius: float,
     *,
+    guess: Array | None = None,
     max_iterations: int = 200,
     tolerance: float = 1e-10,
 ) -> Proposal:
@@ -41,7 +42,7 @@ def minimize_in_box(
 
     found = optimize.minimize(
         in_box_units,
-        np.zeros_like(centre),
+        np.zeros_like(centre) if guess is None else (box.clip(guess) - centre) / widths,
         jac=True,
         method="L-BFGS-B",
         bounds=optimize.Bounds((box.lower - centre) / widths, (box.upper - centre) / widths),

@@ -16,6 +16,7 @@ from aml_enopt.surrogates.state.archive import Archive, states_of
 from aml_enopt.surrogates.state.learner import Learner, Surprise
 from aml_enopt.surrogates.state.local_cost import Quadratic, UndefinedCost
 from aml_enopt.surrogates.trust_region import Proposal
+from aml_enopt.surrogates.value.box_quadratic import minimize_quadratic
 from aml_enopt.threads import single_threaded
 
 
@@ -103,6 +104,7 @@ class ScenarioModels:
             centre.x,
             radius,
             own_decrease=own_decrease,
+            guess=self._guess(centre, radius),
             max_iterations=500,
             tolerance=1e-12,
         )
@@ -115,12 +117,27 @@ class ScenarioModels:
 
     def convex_part(self) -> Quadratic:
         """The scenarios' convex models, combined by their shares of the risk."""
-        shares, models = np.abs(self._shares), [learner.convex_model for learner in self.learners]
-        return Quadratic(
-            shares @ np.array([model.gradient for model in models]),
-            np.tensordot(shares, [model.hessian for model in models], axes=1),
-        )
+        return _combined(np.abs(self._shares), [learner.convex_model for learner in self.learners])
 
     def step(self, centre: Point, x: Array) -> Array:
         """From the centre to `x`, in the free controls and in units of their scale."""
         return ((x - centre.x) / self._space.scale)[self._space.free]
+
+    def _guess(self, centre: Point, radius: float) -> Array | None:
+        """The exact minimiser for fixed shares and no constraints, if the model is convex."""
+        space, model = self._space, _combined(self._shares, [learner.model for learner in self.learners])
+        try:
+            np.linalg.cholesky(model.hessian)
+        except np.linalg.LinAlgError:
+            return None
+        box, guess = space.around(centre.x, radius * space.scale), centre.x.copy()
+        limits = self.step(centre, box.lower), self.step(centre, box.upper)
+        guess[space.free] += (
+            minimize_quadratic(model.gradient, model.hessian, *limits) * space.scale[space.free]
+        )
+        return guess
+
+
+def _combined(shares: Array, models: list[Quadratic]) -> Quadratic:
+    gradients, hessians = [model.gradient for model in models], [model.hessian for model in models]
+    return Quadratic(np.tensordot(shares, gradients, axes=1), np.tensordot(shares, hessians, axes=1))

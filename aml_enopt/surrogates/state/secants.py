@@ -10,7 +10,7 @@ even for a simulator whose states do not determine their own future.
 from itertools import product
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
 from aml_enopt.arrays import Array
 from aml_enopt.surrogates.state.local_cost import Quadratic
@@ -55,15 +55,11 @@ def correct(
         factor = np.linalg.cholesky(covariance + np.diag(rest + 1e-12 * covariance.diagonal()))
         white = solve_triangular(factor, misses / lengths / unit, lower=True, check_finite=False)
         misfit = misses.size * np.log(white @ white) + 2 * np.log(factor.diagonal()).sum()
-        return (
-            misfit,
-            curvature,
-            multiple,
-            unit * solve_triangular(factor, white, lower=True, trans=1, check_finite=False),
-        )
+        return misfit, curvature, multiple, factor
 
     choices = product(_CURVATURES / np.median(distances) ** 2, _MULTIPLES, _CUBICS, _NOISES)
-    _, curvature, multiple, shares = min((fit(*choice) for choice in choices), key=lambda found: found[0])
+    _, curvature, multiple, factor = min((fit(*choice) for choice in choices), key=lambda found: found[0])
+    shares = cho_solve((factor, True), misses / lengths)
     half = (metric @ d.T * (curvature * shares / 2)) @ (s @ metric.T)
     identity = curvature * multiple * plain_metric * (shares @ along) * np.eye(len(metric))
     return Quadratic(model.gradient + metric @ (shares @ d), model.hessian + half + half.T + identity)
