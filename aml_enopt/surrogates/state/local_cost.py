@@ -31,6 +31,8 @@ class Quadratic:
     def factor(self, damping: Array | float) -> Array:
         """A Cholesky factor of the Hessian plus `damping`, shifted as far as that takes."""
         matrix = self.hessian + np.diag(np.broadcast_to(damping, self.gradient.shape))
+        if not np.isfinite(matrix).all():
+            raise np.linalg.LinAlgError("the model's Hessian is not finite")
         shift = 1e-10 * np.abs(matrix).max() or 1.0
         while True:
             try:

@@ -24,13 +24,16 @@ from aml_enopt.threads import single_threaded
 def _modelling() -> Iterator[None]:
     """Surrounds the optimiser's own work, and never a solve."""
     try:
-        with single_threaded():
+        with single_threaded(), np.errstate(all="ignore"):
             yield
     except UndefinedCost as error:
         message = (
             f"The cost must be defined near the true trajectories, but failed on a predicted one: {error}"
         )
         raise Stop(Reason.FAILED, message) from error
+    except np.linalg.LinAlgError as error:
+        message = f"The states cannot be modelled ({error}). Try the method aml-value from this control."
+        raise Stop(Reason.STALLED, message) from error
 
 
 class ScenarioModels:
