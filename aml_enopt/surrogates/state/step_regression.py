@@ -21,6 +21,14 @@ _LEGENDRE_TERMS = 6
 _DRIFT_PER_SMOOTH = 0.3
 # The drift is not exactly linear in the offset, nor a long pair's difference in its features.
 _UNEXPLAINED_DRIFT = 0.1
+# Each variance's stride and range in the search. One that is zero stays so.
+_SEARCHES = {
+    "smooth": (10.0, 1e-13, 1e3),
+    "error": (30.0, 1e-13, 1e3),
+    "stepwise": (30.0, 1e-13, 1e3),
+    "decay": (2.0, 0.01, 0.8),
+    "noise": (10.0, 1e-13, 1e3),
+}
 
 
 @dataclass(frozen=True)
@@ -66,11 +74,10 @@ class StepRegression:
     def tune(self, prior: Prior) -> Posterior:
         """One sweep of a coordinate search for the greatest marginal likelihood."""
         best = self.posterior(prior)
-        searches = [("smooth", 10.0, 1e3), ("error", 30.0, 1e3), ("stepwise", 30.0, 1e3), ("decay", 2.0, 0.8)]
-        for name, stride, most in searches + ([("noise", 10.0, 1e3)] if prior.noise else []):
+        for name, (stride, least, most) in _SEARCHES.items():
             start = best
             for factor in (1 / stride, stride):
-                while 1e-13 < (value := getattr(best.prior, name) * factor) <= most:
+                while least < (value := getattr(best.prior, name) * factor) <= most:
                     trial = self.posterior(replace(best.prior, **{name: value}))
                     if not trial.misfit < best.misfit - 0.5:
                         break
