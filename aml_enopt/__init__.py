@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from aml_enopt.ask_tell import AskTell
     from aml_enopt.comparison import compare, solves_to_gap
-    from aml_enopt.evaluation.record import read_record
+    from aml_enopt.evaluation.record.format import read_record
     from aml_enopt.optimize import minimize
     from aml_enopt.result import Interrupted
     from aml_enopt.resuming import resume
@@ -32,7 +32,7 @@ _MODULES = {
     "Simulator": "simulator",
     "compare": "comparison",
     "minimize": "optimize",
-    "read_record": "evaluation.record",
+    "read_record": "evaluation.record.format",
     "resume": "resuming",
     "scipy_method": "scipy_adapter",
     "solves_to_gap": "comparison",

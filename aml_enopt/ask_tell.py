@@ -15,7 +15,7 @@ from scipy.optimize import OptimizeResult
 
 from aml_enopt.arrays import Array, real_array
 from aml_enopt.evaluation.interrupts import uninterrupted
-from aml_enopt.evaluation.record import Folder, RecordError
+from aml_enopt.evaluation.record.format import Folder, RecordError
 from aml_enopt.evaluation.runners import Deliver
 from aml_enopt.evaluation.simulation import Simulation, Solve, Task, checked, failed
 from aml_enopt.execution import Execution, Opened, new_record

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from aml_enopt.evaluation.evaluator import Evaluator
-from aml_enopt.evaluation.identity import environment, identity
-from aml_enopt.evaluation.record import DATABASE, Contents, Folder, as_folder, explained, load
-from aml_enopt.evaluation.record_arguments import checked_description, stored_arguments
-from aml_enopt.evaluation.record_writer import Writer, create, held
-from aml_enopt.evaluation.replay import Replay, progress_facts
+from aml_enopt.evaluation.record.arguments import checked_description, stored_arguments
+from aml_enopt.evaluation.record.format import DATABASE, Contents, Folder, as_folder, explained, load
+from aml_enopt.evaluation.record.identity import environment, identity
+from aml_enopt.evaluation.record.replay import Replay, progress_facts
+from aml_enopt.evaluation.record.writer import Writer, create, held
 from aml_enopt.evaluation.runners import Runner
 from aml_enopt.evaluation.simulation import Simulation
 from aml_enopt.methods.base import Iteration, Run

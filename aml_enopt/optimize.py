@@ -7,8 +7,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from aml_enopt.evaluation.placement import placement
-from aml_enopt.evaluation.record import Folder
+from aml_enopt.evaluation.record.format import Folder
+from aml_enopt.evaluation.workers.placement import placement
 from aml_enopt.execution import Execution, new_record
 from aml_enopt.plan import Arguments, make_plan
 from aml_enopt.result import Callback

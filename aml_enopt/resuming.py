@@ -7,11 +7,19 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from aml_enopt.evaluation.identity import CODE, identity
-from aml_enopt.evaluation.placement import placement
-from aml_enopt.evaluation.record import Contents, Folder, RecordError, as_folder, connect, explained, load
-from aml_enopt.evaluation.record_arguments import restored_arguments
-from aml_enopt.evaluation.record_writer import Writer, fact_rows, held
+from aml_enopt.evaluation.record.arguments import restored_arguments
+from aml_enopt.evaluation.record.format import (
+    Contents,
+    Folder,
+    RecordError,
+    as_folder,
+    connect,
+    explained,
+    load,
+)
+from aml_enopt.evaluation.record.identity import CODE, identity
+from aml_enopt.evaluation.record.writer import Writer, fact_rows, held
+from aml_enopt.evaluation.workers.placement import placement
 from aml_enopt.execution import Execution, Opened
 from aml_enopt.plan import Plan, make_plan
 from aml_enopt.result import Callback

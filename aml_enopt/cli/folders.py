@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from aml_enopt.cli.terminal import command_line
-from aml_enopt.evaluation.record import DATABASE
+from aml_enopt.evaluation.record.format import DATABASE
 from aml_enopt.reporting.documents import ComparisonDocument, RunDocument
 
 PROBLEM_COPY = "problem"

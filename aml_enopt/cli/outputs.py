@@ -9,7 +9,7 @@ import numpy as np
 
 from aml_enopt.cli.analysis import analyse
 from aml_enopt.cli.problems import stored_problem
-from aml_enopt.evaluation.record import StoredRun
+from aml_enopt.evaluation.record.format import StoredRun
 from aml_enopt.reporting.comparison_report import write_comparison_report
 from aml_enopt.reporting.comparison_tables import write_comparison_csvs
 from aml_enopt.reporting.documents import (

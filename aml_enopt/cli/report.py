@@ -7,7 +7,7 @@ from aml_enopt import read_record
 from aml_enopt.cli import exit_codes, outputs
 from aml_enopt.cli.folders import require_folder
 from aml_enopt.cli.terminal import Terminal
-from aml_enopt.evaluation.record import DATABASE
+from aml_enopt.evaluation.record.format import DATABASE
 from aml_enopt.reporting.comparison_tables import comparison_tables
 from aml_enopt.reporting.documents import ComparisonDocument, DamagedFile, RunDocument
 from aml_enopt.reporting.run_report import headlines

@@ -92,5 +92,5 @@ def test_a_printed_result_stays_short():
 
 def test_every_exported_name_loads_and_a_worker_imports_no_scipy():
     assert all(callable(getattr(aml_enopt, name)) for name in aml_enopt.__all__)
-    code = "import sys, aml_enopt.evaluation.worker; sys.exit('scipy' in sys.modules)"
+    code = "import sys, aml_enopt.evaluation.workers.worker; sys.exit('scipy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from aml_enopt import Simulator, minimize, read_record, resume
-from aml_enopt.evaluation import record_writer
+from aml_enopt.evaluation.record import writer as record_writer
 
 SMALL = {"method": "fom-enopt", "seed": 0, "options": {"ensemble_size": 6}}
 STORED = Path(__file__).with_name("stored_run_v1")

@@ -12,12 +12,12 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from aml_enopt.evaluation.hosting import Host, own_runs
-from aml_enopt.evaluation.identity import cores
-from aml_enopt.evaluation.parcel import pack
-from aml_enopt.evaluation.pool import Pool
+from aml_enopt.evaluation.record.identity import cores
 from aml_enopt.evaluation.runners import Chunker, InProcess, Runner
 from aml_enopt.evaluation.simulation import Simulation
+from aml_enopt.evaluation.workers.hosting import Host, own_runs
+from aml_enopt.evaluation.workers.parcel import pack
+from aml_enopt.evaluation.workers.pool import Pool
 from aml_enopt.plan import whole_number
 
 
@@ -45,7 +45,7 @@ class Placement:
 
     def _on_dask(self, stack: ExitStack, simulation: Simulation, run_id: str, chunker: Chunker) -> Pool:
         try:
-            from aml_enopt.evaluation.dask_cluster import connect, dask_pool
+            from aml_enopt.evaluation.workers.dask_cluster import connect, dask_pool
         except ImportError:
             raise ValueError("A scheduler needs Dask: pip install 'aml-enopt[dask]'") from None
         parcel = pack(simulation, self.timeout)

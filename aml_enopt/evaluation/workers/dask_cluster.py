@@ -7,10 +7,10 @@ from typing import Any
 
 from distributed import Client, KilledWorker, WorkerPlugin
 
-from aml_enopt.evaluation.hosting import admit, evict
-from aml_enopt.evaluation.parcel import Parcel
-from aml_enopt.evaluation.pool import Pool, broken
 from aml_enopt.evaluation.runners import Chunker
+from aml_enopt.evaluation.workers.hosting import admit, evict
+from aml_enopt.evaluation.workers.parcel import Parcel
+from aml_enopt.evaluation.workers.pool import Pool, broken
 
 
 class _Objective(WorkerPlugin):

@@ -9,9 +9,9 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from aml_enopt.evaluation.parcel import Parcel
 from aml_enopt.evaluation.simulation import Solve, Task
-from aml_enopt.evaluation.worker import Worker
+from aml_enopt.evaluation.workers.parcel import Parcel
+from aml_enopt.evaluation.workers.worker import Worker
 
 Solver = Callable[[Sequence[Task]], list[Solve]]
 

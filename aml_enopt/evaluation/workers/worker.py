@@ -19,8 +19,8 @@ from typing import IO, Any
 
 import psutil
 
-from aml_enopt.evaluation.parcel import Parcel
 from aml_enopt.evaluation.simulation import Solve, Task, failed, failed_together
+from aml_enopt.evaluation.workers.parcel import Parcel
 
 # The pipes move away first of all, so that nothing the objective prints or reads can touch them.
 _BOOTSTRAP = """
@@ -29,7 +29,7 @@ pipes = os.dup(0), os.dup(1)
 os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 os.dup2(2, 1)
 sys.path[:], sys.argv[1:] = sys.argv[1:], []
-from aml_enopt.evaluation.worker import serve
+from aml_enopt.evaluation.workers.worker import serve
 serve(*pipes)
 """
 _THREAD_VARIABLES = (

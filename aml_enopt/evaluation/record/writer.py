@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 from aml_enopt.arrays import Array
-from aml_enopt.evaluation.record import (
+from aml_enopt.evaluation.record.format import (
     APPLICATION_ID,
     DATABASE,
     FORMAT_VERSION,
