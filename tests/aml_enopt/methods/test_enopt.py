@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint
 from aml_enopt import minimize
 from aml_enopt.gradients.estimators import ESTIMATORS, GRADIENTS
 from aml_enopt.gradients.schemes import SCHEMES
-from aml_enopt.methods.enopt import EnOptSettings
+from aml_enopt.methods.enopt.method import EnOptSettings
 from aml_enopt.sampling.samplers import SAMPLERS
 from aml_enopt.scenarios import RandomScenarios, StratifiedScenarios
 from pde_models import load_problem

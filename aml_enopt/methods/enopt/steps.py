@@ -8,8 +8,8 @@ import numpy as np
 from aml_enopt.arrays import Array
 from aml_enopt.evaluation.evaluator import Evaluator, Point
 from aml_enopt.gradients.differentiator import Slopes
-from aml_enopt.methods.enopt_line import Line
-from aml_enopt.methods.enopt_model import LocalModel
+from aml_enopt.methods.enopt.line import Line
+from aml_enopt.methods.enopt.model import LocalModel
 
 _FIRST_STEP = 0.1
 """The largest change in any control at the first trial, as a share of its scale."""

@@ -18,8 +18,8 @@ from aml_enopt.gradients.estimators import GRADIENTS, SHARED
 from aml_enopt.gradients.memory import ScenarioMemory
 from aml_enopt.gradients.options import GradientOptions
 from aml_enopt.methods.base import Iteration, Method, Run
-from aml_enopt.methods.enopt_ladder import Ladder
-from aml_enopt.methods.enopt_steps import Move, Stepper
+from aml_enopt.methods.enopt.ladder import Ladder
+from aml_enopt.methods.enopt.steps import Move, Stepper
 from aml_enopt.scenarios.schedule import SampleSchedule
 from aml_enopt.scenarios.sources import StratifiedScenarios
 from aml_enopt.stopping import Reason, Stop
