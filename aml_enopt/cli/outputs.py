@@ -68,9 +68,7 @@ def write_tables(results: Results, folder: Path) -> None:
     if facts.control_names is None:
         write_csv(folder / CONTROL_FILE, ["position", "value"], enumerate(best.x, 1))
     else:
-        layout = SimpleNamespace(
-            x0=np.array(best.x), times=facts.times or [0.0], control_names=facts.control_names
-        )
+        layout = SimpleNamespace(x0=np.array(best.x), times=facts.times, control_names=facts.control_names)
         write_control_csv(layout, best.x, folder / CONTROL_FILE)
 
 

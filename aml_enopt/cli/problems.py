@@ -3,13 +3,8 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-from scipy.optimize import Bounds
-
-from aml_enopt.arrays import Array
 from aml_enopt.cli.arguments import assignments
 from aml_enopt.cli.folders import PROBLEM_COPY
 from aml_enopt.reporting.documents import ProblemFacts, strict
@@ -31,17 +26,8 @@ def search_arguments(problem: Any, arguments: Namespace) -> dict[str, Any]:
         raise ValueError("--vtk needs a mesh, and a problem that runs a command has none")
     if arguments.risk != "mean" and not hasattr(problem, "scenarios"):
         raise ValueError(f"--risk needs a problem with uncertain constants, and {problem.name} has none")
-    start = None if arguments.start is None else _read_start(problem, arguments.start)
+    start = None if arguments.start is None else read_control_csv(problem, arguments.start)
     return {"x0": start, "risk": arguments.risk, "batch_size": arguments.batch_size, **placement(arguments)}
-
-
-def _read_start(problem: Any, path: Path) -> Array:
-    if problem.times is not None and len(problem.times) > 1:
-        return read_control_csv(problem, path)
-    # Controls that are plain numbers stand in one row at time 0. The reader wants two times.
-    bounds = Bounds(np.repeat(problem.bounds.lb, 2), np.repeat(problem.bounds.ub, 2))
-    doubled = SimpleNamespace(times=np.zeros(2), control_names=problem.control_names, bounds=bounds)
-    return read_control_csv(doubled, path)[::2]
 
 
 def placement(arguments: Namespace) -> dict[str, Any]:

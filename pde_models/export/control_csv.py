@@ -33,9 +33,10 @@ def write_control_csv(problem: Any, x: ArrayLike, path: str | os.PathLike[str]) 
     header = [_TIME, *map(_as_text, problem.control_names)]
     # Excel needs the mark to recognise UTF-8; plain ASCII stays free of it, for other programs.
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
+    table = np.column_stack([_times(problem), values.reshape(len(header) - 1, -1).T])
     with Path(path).open("w", encoding=encoding, newline="") as file:
         csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
-            [header, *np.column_stack([problem.times, values.reshape(len(header) - 1, -1).T]).tolist()]
+            [header, *table.tolist()]
         )
 
 
@@ -47,11 +48,16 @@ def read_control_csv(problem: Any, path: str | os.PathLike[str]) -> Array:
     """
     with blame(path):
         rows = _split(decode(read_bytes(Path(path), limits.CSV_BYTES)))
-        header, rows = _header_and_data(rows)
+        header, rows = _header_and_data(_without_empty_columns(rows))
         columns = _columns(header, rows, problem.control_names)
         table = _numbers([(line, _cells(line, cells, columns)) for line, cells in rows])
         table = table[np.argsort(table[:, 0], kind="stable")]
-        return _within_bounds(_at_times(table[:, 0], table[:, 1:], problem.times), problem)
+        return _within_bounds(_at_times(table[:, 0], table[:, 1:], _times(problem)), problem)
+
+
+def _times(problem: Any) -> Array:
+    """Controls that are plain numbers stand in one row at time 0."""
+    return np.zeros(1) if problem.times is None else np.asarray(problem.times)
 
 
 def _as_text(name: str) -> str:
@@ -74,6 +80,14 @@ def _split(text: str) -> list[Row]:
     )
 
 
+def _without_empty_columns(rows: list[Row]) -> list[Row]:
+    """Without a header, a spreadsheet's margin or spacer would take the place of a control."""
+    if any(_is_header(cells) for _, cells in rows):
+        return rows
+    used = {index for _, cells in rows for index, cell in enumerate(cells) if cell}
+    return [(line, [cell for index, cell in enumerate(cells) if index in used]) for line, cells in rows]
+
+
 def _is_comment(cells: list[str]) -> bool:
     """A spreadsheet's #N/A or #### is a broken value, and must not be skipped."""
     return cells[0].startswith("#") and not re.fullmatch(r"#{2,}|#[A-Z/0]{2,}[!?]?", cells[0])
@@ -85,6 +99,11 @@ def _is_data(cells: list[str]) -> bool:
 
 def _is_header(cells: list[str]) -> bool:
     return any(map(_names_time, cells)) and sum(map(bool, cells)) > 1
+
+
+def _is_units(cells: list[str]) -> bool:
+    """No number, and no spreadsheet's mark for a broken one."""
+    return not any(_NUMBER.fullmatch(_bare(cell)) or cell.startswith("#") for cell in cells)
 
 
 def _names_time(cell: str) -> bool:
@@ -100,12 +119,15 @@ def _bare(cell: str) -> str:
 
 
 def _header_and_data(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
-    """Whatever stands above the header, such as a title, is skipped."""
+    """Whatever stands above the header, such as a title, is skipped. So are units right below it."""
     for index, (_, cells) in enumerate(rows):
         if _is_header(cells):
-            if not rows[index + 1 :]:
+            data = rows[index + 1 :]
+            if data and _is_units(data[0][1]):
+                data = data[1:]
+            if not data:
                 raise ProblemError("has a header but no rows")
-            return cells, rows[index + 1 :]
+            return cells, data
     if not rows or not _is_data(rows[0][1]):
         raise ProblemError(f"needs a header with the column '{_TIME}' and a column for each control")
     return None, rows
@@ -163,10 +185,17 @@ def _numbers(rows: list[Row]) -> Array:
 def _at_times(given: Array, values: Array, times: Array) -> Array:
     if (np.diff(given) == 0).any():
         raise ProblemError(f"lists the time {given[np.argmin(np.diff(given))]:g} twice")
-    if len(given) == len(times) and np.abs(given - times).max() <= 0.01 * times[1]:
+    if len(times) == 1:
+        if len(given) > 1:
+            raise ProblemError(f"has {len(given)} rows, but each control is one number")
+        return values[0]
+    slack = 0.01 * np.diff(times).min()
+    if len(given) == len(times) and np.abs(given - times).max() <= slack:
         return values.T.flatten()
-    if given[0] > 0.01 * times[1] or given[-1] < times[-1] - 0.01 * times[1]:
-        raise ProblemError(f"covers the times {given[0]:g} to {given[-1]:g}, not all of 0 to {times[-1]:g}")
+    if given[0] > times[0] + slack or given[-1] < times[-1] - slack:
+        raise ProblemError(
+            f"covers the times {given[0]:g} to {given[-1]:g}, not all of {times[0]:g} to {times[-1]:g}"
+        )
     return np.concatenate([np.interp(times, given, column) for column in values.T])
 
 
@@ -175,10 +204,11 @@ def _within_bounds(x: Array, problem: Any) -> Array:
     inside = np.clip(x, lower, upper)
     outside = np.abs(x - inside) > _SHOWN_ROUNDING * np.abs(inside)
     if outside.any():
-        index = int(np.argmax(outside))
-        control, level = divmod(index, len(problem.times))
+        index, times = int(np.argmax(outside)), _times(problem)
+        control, level = divmod(index, len(times))
+        when = f" at t = {times[level]:g}" if len(times) > 1 else ""
         raise ProblemError(
-            f"'{problem.control_names[control]}' is {x[index]:g} at t = {problem.times[level]:g}, "
+            f"'{problem.control_names[control]}' is {x[index]:g}{when}, "
             f"outside its bounds {lower[index]:g} to {upper[index]:g}"
         )
     return inside

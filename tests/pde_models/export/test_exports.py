@@ -1,9 +1,11 @@
 import csv
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import meshio
 import numpy as np
 import pytest
+from scipy.optimize import Bounds
 
 from pde_models import ProblemError, read_control_csv, write_control_csv, write_vtk
 
@@ -47,10 +49,25 @@ def test_a_control_comes_back_to_the_bit_and_its_names_stay_text(small, tmp_path
         "# A remark\n" + CLEAN.replace("time", "t [s]").replace("2500.25", '"2,500.25"'),
         CLEAN.removeprefix("time,a,b\n"),
         CLEAN.replace(",4", ",4.0000001"),
+        CLEAN.replace("b\n", "b\n[s],W/m²,\n"),
+        ";time;;a;b\n;0;;1,5;-2\n;0,5;;2500,25;0\n;1;;1e-3;4\n",
+        ",0,,1.5,-2\n,0.5,,2500.25,0\n,1,,1e-3,4\n",
     ],
 )
 def test_what_spreadsheets_save(read, text, encoding):
     assert read(text, encoding) == EXPECTED
+
+
+@pytest.mark.parametrize("times", [None, np.zeros(1)])
+def test_controls_that_are_plain_numbers_stand_in_one_row(tmp_path, times):
+    problem = SimpleNamespace(x0=np.zeros(2), times=times, control_names=("a", "b"), bounds=Bounds([0, 0], 3))
+    path = tmp_path / "control.csv"
+    write_control_csv(problem, [1.25, 2], path)
+    assert read_control_csv(problem, path).tolist() == [1.25, 2]
+    for text, cause in [("0,1,7", "'b' is 7, outside"), ("0,1,2\n1,1,2", "2 rows, but each control is one")]:
+        path.write_text(text)
+        with pytest.raises(ProblemError, match=cause):
+            read_control_csv(problem, path)
 
 
 def test_other_times_are_interpolated(read):
@@ -66,6 +83,7 @@ def test_other_times_are_interpolated(read):
         (CLEAN.replace("a,b", "a,b,a"), "2 columns for the control 'a'"),
         (CLEAN.replace("1.5", "1,5"), "line 2: has more than 3 cells"),
         (CLEAN.replace("0.5", "#N/A"), "line 3, column 1: '#N/A' is not"),
+        (CLEAN.replace("b\n", "b\n#N/A,#N/A,#N/A\n"), "line 2, column 1: '#N/A' is not"),
         (CLEAN.replace("1.5", ""), "line 2, column 2: the value is missing"),
         (CLEAN.replace("1.5", "nan"), "line 2, column 2: 'nan' is not a plain, finite number"),
         (SEMICOLONS.replace("2500,25", "2.500"), "line 3: 2.500 has another decimal mark"),
