@@ -12,7 +12,6 @@ class Reason(StrEnum):
     ITERATIONS = "iterations"
     CALLBACK = "callback"
     FAILED = "failed"
-    INFEASIBLE = "infeasible"
     INTERRUPTED = "interrupted"
 
 

@@ -93,7 +93,7 @@ def attend(
         _advise(document, folder, terminal)
     if interrupted:
         return exit_codes.INTERRUPTED
-    return exit_codes.FAILED if document.reason in (Reason.FAILED, Reason.INFEASIBLE) else exit_codes.DONE
+    return exit_codes.FAILED if document.reason == Reason.FAILED else exit_codes.DONE
 
 
 def _print_control(document: RunDocument, terminal: Terminal) -> None:

@@ -42,7 +42,7 @@ def headlines(run: RunDocument, analysis: Analysis | None) -> list[tuple[str, st
 
 
 def write_run_report(run: RunDocument, analysis: Analysis, snapshots: Snapshots | None, folder: Path) -> Path:
-    tone = "good" if run.success else "bad" if run.reason in ("failed", "infeasible") else "plain"
+    tone = "good" if run.success else "bad" if run.reason == "failed" else "plain"
     parts = [
         _progress(run, analysis),
         _controls(run, analysis),

@@ -92,7 +92,7 @@ class Replay:
             ending = {name: getattr(stop, name) for name in ("reason", "message", "remaining_decrease")}
             with uninterrupted():
                 self._save([], ending)
-        elif stop.reason in (Reason.CONVERGED, Reason.STALLED, Reason.INFEASIBLE):
+        elif stop.reason in (Reason.CONVERGED, Reason.STALLED):
             raise self._diverged(f"it ended ({stop.reason.value}) before solve {min(self._ahead)}")
 
     def _recall(self, number: int, task: Task, entry: Entry) -> Solve:
