@@ -61,7 +61,11 @@ def build_problem(definition: Definition, rebuild: Callable[[], Problem] | None 
         ),
         model=partial(to_model, system, mesh.unit_mass, definition.name),
         describe=partial(summary.describe, definition.name, description, mesh),
-        warnings=lambda: summary.advection_warnings(description, mesh) + summary.ringing_warnings(system),
+        warnings=lambda: [
+            *summary.unseen_warnings(description, mesh, discrete.actuators, system),
+            *summary.advection_warnings(description, mesh),
+            *summary.ringing_warnings(system),
+        ],
         drawing=_drawing(description, mesh, discrete),
     )
     return Problem(origin, MatrixDynamics(system), cost, discrete.controls, mesh.unit_mass)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pde_models.discrete.controls import Actuators
 from pde_models.discrete.mesh import Mesh
 from pde_models.discrete.system import System
 from pde_models.errors import SolveError
@@ -31,7 +32,10 @@ def describe(name: str, description: Description, mesh: Mesh) -> str:
             *_assignments(capacity=equation.capacity, diffusion=equation.diffusion, advection=advection),
             *_assignments(reaction=equation.reaction, source=equation.source, initial=equation.initial),
         ],
-        "Boundary": [f"{key}: {_condition(fields)}" for key, fields in description.boundaries.items()],
+        "Boundary": [
+            *(f"{key}: {_condition(fields)}" for key, fields in description.boundaries.items()),
+            *(f"{control.name} adds to the inflow on {control.on}" for control in controls if control.on),
+        ],
         "Controls": [_control(control) for control in controls],
         "Cost": [
             "j = 1/2 int_t int_x weight * (u - target)^2 + 1/2 alpha * int_t |q|^2",
@@ -78,6 +82,29 @@ def _control(control: Control) -> str:
         f"{control.name}: {control.acts}{where}, shape = {control.shape}, "
         f"from {control.lower} to {control.upper}, start {start}"
     )
+
+
+def unseen_warnings(description: Description, mesh: Mesh, actuators: Actuators, system: System) -> list[str]:
+    """A narrow shape or weight can fall between the points where it is sampled, or on fixed nodes."""
+    warnings = []
+    effects = (abs(actuators.loads) + abs(actuators.rates))[system.free].sum(axis=0)
+    for control, effect, price in zip(description.controls, effects, np.diag(actuators.gram), strict=True):
+        remedy = f"Widen or move {control.key}.shape, or refine the grid."
+        if effect == 0:
+            warnings.append(f"The control '{control.name}' has no effect: the grid misses it. {remedy}")
+        elif price == 0 and description.objective.alpha > 0:
+            warnings.append(f"The control '{control.name}' costs nothing: it is 0 at every node. {remedy}")
+    objective, points = description.objective, mesh.cells.centroids
+    weight = objective.weight.on(points)
+    if not (
+        objective.terminal_weight.on(points)(description.end).any()
+        or any(weight(time).any() for time in (system.times[:-1] + system.times[1:]) / 2)
+    ):
+        warnings.append(
+            "The target has no effect: objective.weight is 0 in the middle of every cell and step. "
+            "Widen it, or refine the grid."
+        )
+    return warnings
 
 
 def advection_warnings(description: Description, mesh: Mesh) -> list[str]:

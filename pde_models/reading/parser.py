@@ -21,6 +21,7 @@ _TYPED = str.maketrans(
     {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3", "≤": "<=", "≥": ">="}
 )
 _FOREIGN_CHARACTER = re.compile(r"[^\w\s.,()+\-*/%<>=!]")
+_IN_PLACE_OF = {"&": "and", "|": "or", "~": "not", "?": "where(test, a, b)", "[": "round brackets"}
 _MISSING_PRODUCT = re.compile(r"(?<![\w.])(?>[\d.]+(?:[eE][-+]?\d+)?)[^\W\d]")
 # Python's other keywords are ordinary names here: `lambda` is a common name for conductivity.
 _KEYWORDS = re.compile(rf"\b({'|'.join(set(keyword.kwlist) - {'and', 'or', 'not', 'if', 'else'})})\b")
@@ -58,7 +59,8 @@ def number_expression(value: float) -> Expression:
 def _syntax_tree(text: str) -> ast.expr:
     source = text.translate(_TYPED)
     if foreign := _FOREIGN_CHARACTER.search(source):
-        raise ProblemError(f"{foreign[0]!r} is not allowed in an expression, in {brief(text)}")
+        remedy = f"; write {_IN_PLACE_OF[foreign[0]]}" if foreign[0] in _IN_PLACE_OF else ""
+        raise ProblemError(f"{foreign[0]!r} is not allowed in an expression, in {brief(text)}{remedy}")
     if joined := _MISSING_PRODUCT.search(source):
         raise ProblemError(f"cannot read {joined[0]!r} in {brief(text)}; write products with *, as in 2*x")
     try:
@@ -75,6 +77,8 @@ def _look_up(name: str, known: Mapping[str, tuple[Instruction, ...]]) -> tuple[I
         return known[name]
     if name in FUNCTIONS:
         raise ProblemError(f"'{name}' is a function; write {name}(...)")
+    if name == "T":  # The nearest name, t, would run and give another problem.
+        raise ProblemError("unknown name 'T'; the state is u, and an end time T needs a line in [constants]")
     raise ProblemError(f"unknown name '{name}'; {suggestion(name, [key for key in known if key != 'π'])}")
 
 
@@ -101,6 +105,10 @@ def _postfix(node: ast.expr) -> Iterator[ast.expr | Instruction]:
             yield from _call(name.removeprefix(_KEYWORD_MARK), arguments)
         case ast.Call(_, _, []) if not isinstance(node.func, ast.Attribute):
             raise ProblemError("a bracket follows a value; write products with *, as in 2*(x + 1)")
+        case ast.Call(ast.Attribute(ast.Name("np" | "numpy" | "math" as module))) | ast.Attribute(
+            ast.Name("np" | "numpy" | "math" as module)
+        ):
+            raise ProblemError(f"leave out '{module}.', as in sin(pi*x)")
         case ast.Tuple():
             raise ProblemError("a comma stands outside a function's brackets; write numbers as 0.5")
         case _:

@@ -1,6 +1,7 @@
 """The one place where users' files become text."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,11 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SLIPS = (
+    (r'=\s*"[^"]*\\', "write a path with / in place of \\"),
+    (r"=\s*[-+]?(\d+,\d+|\.\d+|\d+\.)([eE][-+]?\d+)?\s*($|[#}])", "write numbers as 0.5 and 2.0"),
+    (r"=[^\"'#]*($|#)", "an expression or a name needs quotes"),
 )
 
 
@@ -47,8 +53,16 @@ def parse_toml(text: str) -> dict[str, Any]:
             # Text pasted from a web page or a word processor brings these along.
             return tomllib.loads(text.translate(str.maketrans("\xa0\u202f“”−", '  ""-', "\u200b")))
     except (ValueError, RecursionError) as error:
-        hint = "; an expression needs quotes and a number a decimal point" if "line" in str(error) else ""
-        raise ProblemError(f"is not valid TOML: {error}{hint}") from None
+        raise ProblemError(f"is not valid TOML: {error}{_remedy(text, str(error))}") from None
+
+
+def _remedy(text: str, message: str) -> str:
+    """What to change in the line that the parser's `message` names, if that is a common slip."""
+    if message.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
+        return "; a key or table may be given only once, and each control begins with [[control]]"
+    number = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(number[1]) - 1 if number else -1]
+    return next((f"; {remedy}" for slip, remedy in _SLIPS if re.search(slip, line)), "")
 
 
 def _unicode_encoding(data: bytes) -> str:

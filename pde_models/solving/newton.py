@@ -14,6 +14,7 @@ _ROUNDING_FLOOR = 1e-7  # an update that has stopped shrinking is accepted below
 _MAX_ITERATIONS = 50
 _SHORTEST_STEP = 2.0**-30
 _ADVICE = "the state blows up, or it needs more time steps"
+_UNDEFINED = "the state leaves the range where the reaction is defined; guard it, as in sqrt(max(u, 0))"
 
 
 def newton_step(
@@ -51,6 +52,8 @@ def newton_step(
         while not np.linalg.norm(defect := residual(state - length * update)) < norm:
             length /= 2
             if length < _SHORTEST_STEP:
+                if np.isnan(reaction.values(state - update, control, time)).any():
+                    raise step_failure(time, _UNDEFINED)
                 raise step_failure(time, f"Newton's method found no solution; {_ADVICE}")
         state = state - length * update
     raise step_failure(time, f"Newton's method did not converge; {_ADVICE}")

@@ -122,6 +122,24 @@ def test_an_error_names_the_file_the_key_and_the_cause(path, overrides, message)
     assert message in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("text", "ending"),
+    [
+        ('mesh = "C:\\meshes\\ring.msh"', "with / in place of \\"),
+        ("alpha = .5", "as 0.5 and 2.0"),
+        ("alpha = 0,5  # a price\n", "as 0.5 and 2.0"),
+        ("all = { value = 2*t }\n", "needs quotes"),
+        ("[control]\n[control]\n", "begins with [[control]]"),
+        ("$MeshFormat\n", "column 1)"),
+    ],
+)
+def test_a_syntax_error_comes_with_the_remedy_that_fits(path, text, ending):
+    path.write_text(text)
+    with pytest.raises(ProblemError, match="not valid TOML") as caught:
+        load_problem(path)
+    assert str(caught.value).endswith(ending)
+
+
 def test_files_that_cannot_be_read(path):
     with pytest.raises(ProblemError, match="no such file or built-in problem; did you mean 'thesis'"):
         load_problem("thessis")

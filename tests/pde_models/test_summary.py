@@ -16,11 +16,30 @@ def test_the_description_states_the_equation_and_the_sizes():
         "capacity = 3600000",
         "(120) * ((293) - u)",
         "flux on left",
+        "adds to the inflow on left",
         "201 nodes",
         "61 control values",
     ):
         assert part in text
     assert "advection" not in text
+
+
+@pytest.mark.parametrize(
+    ("shape", "weight", "cause"),
+    [
+        ("abs(x - 0.5) < 0.01", 1, "'q0' has no effect"),
+        ("abs(x - 0.55) < 0.01", 1, "'q0' costs nothing"),
+        (1, "abs(x - 0.5) < 0.01", "target has no effect"),
+        ("abs(x - 0.5) < 0.1", "(abs(x - 0.55) < 0.01) * (t > 0.8)", None),
+    ],
+)
+def test_what_falls_between_the_grid_points_is_warned_of(small, shape, weight, cause):
+    problem = small(
+        domain={"size": [1], "intervals": 10},
+        control=[{"shape": shape}],
+        objective={"target": 1, "weight": weight, "alpha": 1},
+    )
+    assert [cause in warning for warning in problem.warnings()] == ([True] if cause else [])
 
 
 def test_the_advection_warning_names_a_grid_that_cures_the_oscillation(small):

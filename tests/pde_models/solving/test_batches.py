@@ -82,6 +82,12 @@ def test_nonlinear_steps_converge_fully(small, reaction):
     assert states[:, 3] == pytest.approx(expected, rel=1e-10)
 
 
+def test_a_state_outside_the_reactions_domain_is_not_called_a_blow_up(small):
+    problem = small(equation={"diffusion": 1, "reaction": "sqrt(u)"})
+    with pytest.raises(SolveError, match="range where the reaction is defined"):
+        problem(problem.x0 - 1)
+
+
 def test_a_badly_conditioned_step_does_not_pass_for_a_blow_up(small):
     def final_state(intervals, diffusion):
         problem = small(
