@@ -63,13 +63,14 @@ def make_plan(objective: Any, given: Arguments) -> Plan:
         raise ValueError("risk needs scenarios to measure: give some, or leave it out")
     budget = given.max_evaluations
     if budget is not None:
-        # The start alone takes one solve in each scenario.
         least = 1 if simulation.scenarios is None else len(simulation.scenarios.reference().keys)
-        budget = whole_number("max_evaluations", budget, least)
+        budget = whole_number("max_evaluations", budget, 1)
+        if budget < least:
+            raise ValueError(f"max_evaluations must be at least {least}, to solve the start in each scenario")
     risk = as_risk(given.risk)
     name = resolve_name(given.method, Evaluator(simulation, space, risk=risk, budget=budget))
     method = load_method(name)
-    settings = method.settings.parse(given.options)
+    settings = _settings(name, method, given.options)
     width = whole_number("batch_size", given.batch_size, 1)
     return Plan(given, simulation, space, risk, name, method, settings, seed, budget, width)
 
@@ -82,6 +83,20 @@ def whole_number(name: str, given: Any, least: int) -> int:
     if number < least:
         raise ValueError(f"{name} must be at least {least}, not {number}")
     return number
+
+
+def _settings(name: str, method: Method[Any], options: Any) -> Settings:
+    """Samplers and estimators are easily asked of the default method, which has none."""
+    for option in options if isinstance(options, Mapping) else ():
+        if (
+            option not in method.settings.model_fields
+            and option in load_method("enopt").settings.model_fields
+        ):
+            choices = ", ".join(sorted(method.settings.model_fields))
+            raise ValueError(
+                f"Unknown option {option!r} for {name!r}, which has {choices}. The method 'enopt' has it."
+            )
+    return method.settings.parse(options)
 
 
 def _space(objective: Any, given: Arguments) -> ControlSpace:

@@ -11,9 +11,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> ValueError:
     """The error for a `name` that is not among the `valid` ones of its `kind`."""
     choices = sorted(valid)
-    nearest = difflib.get_close_matches(str(name), choices, n=1, cutoff=0.0)
-    hint = f" Did you mean {nearest[0]!r}? The choices are {', '.join(choices)}." if nearest else ""
-    return ValueError(f"Unknown {kind} {name!r}.{hint}")
+    hint = ""
+    if near := difflib.get_close_matches(str(name).lower(), choices, n=1):
+        hint = f" Did you mean {near[0]!r}?"
+    elif far := difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.0):
+        hint = f" The nearest in spelling is {far[0]!r}."
+    listed = f" The choices are {', '.join(choices)}." if choices else ""
+    return ValueError(f"Unknown {kind} {name!r}.{hint}{listed}")
 
 
 class Settings(BaseModel):

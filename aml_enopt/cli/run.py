@@ -87,10 +87,10 @@ def attend(
         terminal.say(document.message)
         terminal.pairs(headlines(document, analysis) + files)
         if analysis is not None and analysis.robustness is not None:
-            terminal.say(robustness_sentence(analysis.robustness))
+            terminal.say(robustness_sentence(analysis.robustness, document.risk))
         if document.improvements and (interrupted or len(files) < 2):
             _print_control(document, terminal)
-        _advise(document, folder, terminal)
+        _advise(document, folder, arguments, terminal)
     if interrupted:
         return exit_codes.INTERRUPTED
     return exit_codes.FAILED if document.reason == Reason.FAILED else exit_codes.DONE
@@ -107,7 +107,7 @@ def _print_control(document: RunDocument, terminal: Terminal) -> None:
         terminal.say(f"  {name} = {shown}")
 
 
-def _advise(document: RunDocument, folder: Path, terminal: Terminal) -> None:
+def _advise(document: RunDocument, folder: Path, arguments: Namespace, terminal: Terminal) -> None:
     if document.failures and document.reason != Reason.FAILED:
         terminal.say(f"The first failed solve: {document.failures[0].cause}")
     flags: dict[str, tuple[object, ...]] = {
@@ -118,4 +118,9 @@ def _advise(document: RunDocument, folder: Path, terminal: Terminal) -> None:
     }
     if document.reason in flags:
         when = "If the cause has passed" if document.reason == Reason.FAILED else "To carry on"
-        terminal.say(f"{when}: {command_line('resume', folder, *flags[document.reason])}")
+        words = ["resume", folder, *flags[document.reason]]
+        # The record does not keep these, and without them a cluster's work would land on this machine.
+        for name in ("workers", "scheduler"):
+            if getattr(arguments, name) is not None:
+                words += [f"--{name}", getattr(arguments, name)]
+        terminal.say(f"{when}: {command_line(*words)}")

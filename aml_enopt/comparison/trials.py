@@ -1,5 +1,6 @@
 """Runs several methods with several seeds on one objective."""
 
+import inspect
 import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from aml_enopt.methods.registry import load_method
 from aml_enopt.optimize import minimize
 from aml_enopt.plan import whole_number
 from aml_enopt.result import Callback
+from aml_enopt.settings import unknown_name
 from aml_enopt.stopping import Reason
 
 DETERMINISTIC = ("lbfgsb", "cobyqa", "dfo-ls", "adjoint")
@@ -49,12 +51,13 @@ def compare(
         optimum: j*. By default the objective's `optimum().fun`, or else the best value found.
         stop_at_gap: End a run once it is past the tightest gap, if j* is known beforehand.
         callback: As for `minimize`. Its argument also has `method` and `seed`.
-        arguments: Further arguments of `minimize`, the same for each run.
+        arguments: Further arguments of `minimize`, the same for each run. `out` is not among them.
 
     Raises:
         ValueError: For bad arguments, or if none of the methods can run.
     """
     trials = Trials(methods, seeds, options or {}, gaps, stop_at_gap)
+    _check_shared(arguments)
     arguments |= {"x0": x0, "max_evaluations": max_evaluations}
     if optimum is not None and not math.isfinite(optimum):
         raise ValueError(f"optimum must be finite, not {optimum}")
@@ -62,6 +65,17 @@ def compare(
     if optimum is None:
         optimum = adjoint_optimum(objective, arguments)
     return deque(trials.carry_out(objective, arguments, optimum, source, callback), maxlen=1).pop()
+
+
+def _check_shared(arguments: Mapping[str, Any]) -> None:
+    """Any error in a run only skips its method, so the caller's own mistakes are caught first."""
+    own = {"method": "give methods", "seed": "give the number of seeds", "out": "a folder holds only one run"}
+    known = inspect.signature(minimize).parameters
+    for name in arguments:
+        if name in own:
+            raise ValueError(f"compare takes no {name!r}: {own[name]}")
+        if name not in known:
+            raise unknown_name("argument", name, known.keys() - own.keys())
 
 
 def adjoint_optimum(objective: Any, arguments: Mapping[str, Any]) -> float | None:

@@ -45,7 +45,7 @@ def write_comparison_report(
             ],
         ),
         Section("State", [sections.states_picture(snapshots, problem, whose)]),
-        sections.scenario_section(best, problem, analysis),
+        sections.scenario_section(best, problem, document.risk, analysis),
         Section("Steps", histories),
         Section("Failures", [sections.failure_table(labelled)]),
         Section("Runs", [_runs(document), *sections.own_work(analysis)]),

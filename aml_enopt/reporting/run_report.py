@@ -47,7 +47,7 @@ def write_run_report(run: RunDocument, analysis: Analysis, snapshots: Snapshots 
         _progress(run, analysis),
         _controls(run, analysis),
         Section("State", [sections.states_picture(snapshots, run.problem, "the best control")]),
-        sections.scenario_section(run, run.problem, analysis),
+        sections.scenario_section(run, run.problem, run.risk, analysis),
         Section("Steps", [sections.history_picture(run, "history")]),
         Section("Failures", [sections.failure_table([("", run)])]),
         Section("Run", [_particulars(run), *sections.own_work(analysis)]),
@@ -73,6 +73,8 @@ def _progress(run: RunDocument, analysis: Analysis) -> Section:
         f"{optimum_sentence(optimum, source, run.risk)} "
         "Solves far above the start are not drawn."
     )
+    if source != "adjoint":
+        caption += " The last gap is 0, and is drawn at the foot of the axis."
     if any(row.remaining_decrease for row in run.history):
         caption += " The estimate is the decrease that the method thought was left, in the units of the gap."
     picture = Picture("gap", run_progress(run, optimum, source == "adjoint"), caption)

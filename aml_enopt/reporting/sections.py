@@ -10,7 +10,7 @@ from aml_enopt.reporting.figures import controls, fields, history, scenarios
 from aml_enopt.reporting.page import Block, Notice, Picture, Section, Verbatim
 from aml_enopt.reporting.snapshots import Snapshots
 from aml_enopt.reporting.wording import Table, duration, number, plural
-from aml_enopt.scenarios.risk import CVaR, MeanStd, Risk, risk_value
+from aml_enopt.scenarios.risk import CVaR, MeanStd, Risk, as_risk, risk_value
 
 _MOST_CAUSES = 20
 _LONGEST_CAUSE = 1500
@@ -55,7 +55,7 @@ def history_picture(run: Outcome, name: str, title: str = "") -> Picture | None:
     return Picture(name, history.history(run.history, title), caption)
 
 
-def scenario_section(run: Outcome, problem: ProblemFacts, analysis: Analysis) -> Section:
+def scenario_section(run: Outcome, problem: ProblemFacts, risk: str, analysis: Analysis) -> Section:
     if run.scenario_values is None:
         return Section("Scenarios", [])
     robustness = analysis.robustness
@@ -77,23 +77,32 @@ def scenario_section(run: Outcome, problem: ProblemFacts, analysis: Analysis) ->
         )
     header = ["control", "scenarios", "mean", "standard deviation", "CVaR 0.9", "worst", "failed"]
     blocks: list[Block | None] = [
-        None if robustness is None else robustness_sentence(robustness),
+        None if robustness is None else robustness_sentence(robustness, risk),
         Picture("scenarios", scenarios.spread(run.scenario_values, robustness), caption),
         Table(header, rows, notes=notes, text_columns=(0, 1)),
     ]
     return Section("Scenarios", blocks)
 
 
-def robustness_sentence(robustness: Robustness) -> str:
-    gains = np.subtract(robustness.fresh_nominal, robustness.fresh_robust)
-    gains = gains[np.isfinite(gains)]
+def robustness_sentence(robustness: Robustness, risk: str) -> str:
+    """The two controls on the fresh scenarios that both survive, on average and by the run's own `risk`."""
+    pairs = np.array([robustness.fresh_robust, robustness.fresh_nominal])
+    robust, nominal = pairs[:, np.isfinite(pairs).all(axis=0)]
+    gains = nominal - robust
     if gains.size < 2:
         return "The solves in the fresh scenarios failed."
     error = gains.std(ddof=1) / np.sqrt(gains.size)
-    return (
+    sentence = (
         f"On {gains.size} fresh scenarios the robust control's j is {abs(gains.mean()):.3g} "
         f"{'lower' if gains.mean() >= 0 else 'higher'} on average than the nominal control's "
         f"(standard error {error:.2g}), and it is the better one in {np.sum(gains > 0)} of them."
+    )
+    if risk == "mean":
+        return sentence
+    even = np.full(gains.size, 1 / gains.size)
+    ours, theirs = (risk_value(as_risk(risk), values, even) for values in (robust, nominal))
+    return (
+        f"{sentence} Its {risk} of j is {ours:.5g} against {theirs:.5g}, and that is what the run minimised."
     )
 
 

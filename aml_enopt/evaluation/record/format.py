@@ -124,7 +124,8 @@ def connect(folder: Path) -> sqlite3.Connection:
     """Open a record that this version can read. Even a reader may have to undo a half-made entry."""
     path = folder / DATABASE
     if not path.is_file():
-        raise RecordError(f"{folder} holds no record of a run: {DATABASE} is missing")
+        cause = f"{DATABASE} is missing" if folder.exists() else "there is no such folder"
+        raise RecordError(f"{folder} holds no record of a run: {cause}")
     database = sqlite3.connect(
         f"{path.as_uri()}?mode=rw", uri=True, timeout=60, isolation_level=None, check_same_thread=False
     )

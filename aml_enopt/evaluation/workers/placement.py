@@ -47,7 +47,7 @@ class Placement:
         try:
             from aml_enopt.evaluation.workers.dask_cluster import connect, dask_pool
         except ImportError:
-            raise ValueError("A scheduler needs Dask: pip install 'aml-enopt[dask]'") from None
+            raise ValueError('A scheduler needs Dask: pip install "aml-enopt[dask]"') from None
         parcel = pack(simulation, self.timeout)
         client = (
             self.executor if self.scheduler is None else stack.enter_context(closing(connect(self.scheduler)))
@@ -78,6 +78,8 @@ class Placement:
 
 def placement(workers: Any, executor: Any, scheduler: Any, timeout: Any) -> Placement:
     if workers is not None:
+        if isinstance(workers, numbers.Real) and workers != -1 and workers < 1:
+            raise ValueError(f"workers must be at least 1, or -1 for one on each core, not {workers}")
         workers = cores() if workers == -1 else whole_number("workers", workers, 1)
     if not (executor is None or isinstance(executor, Executor) or _is_dask_client(executor)):
         raise ValueError(

@@ -3,7 +3,7 @@
 import queue
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, Future
+from concurrent.futures import CancelledError, Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -118,4 +118,7 @@ class _Batch:
 
 def broken(error: Exception) -> Stop:
     """The stop for workers that fail through no fault of a solve, which therefore stays open."""
-    return Stop(Reason.FAILED, f"The workers stopped working. The error was: {error!r}")
+    cause = f"The error was: {error!r}"
+    if isinstance(error, CancelledError):
+        cause = "Their jobs were cancelled, as when a scheduler is lost or an executor is shut down."
+    return Stop(Reason.FAILED, f"The workers stopped working. {cause}")

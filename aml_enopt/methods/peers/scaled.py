@@ -28,7 +28,7 @@ def import_extra(module: str, method: str) -> ModuleType:
     except ImportError:
         raise ValueError(
             f"The method {method!r} needs the optional package {module!r}. "
-            'Install it with: pip install ".[peers]"'
+            'Install it with: pip install "aml-enopt[peers]"'
         ) from None
 
 

@@ -30,6 +30,7 @@ def spread(values: Sequence[float], robustness: Robustness | None) -> Figure:
         axes[1].set(
             title="Fresh scenarios (dashed: the mean)", xlabel="cost j", ylabel="scenarios with a lower j"
         )
+        axes[1].xaxis.set_major_locator(MaxNLocator(4))  # More, and long labels run into each other.
         axes[1].yaxis.set_major_formatter(PercentFormatter(1.0))
     legend_below(figure)
     return figure

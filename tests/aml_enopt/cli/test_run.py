@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from aml_enopt import minimize
@@ -78,10 +79,16 @@ def test_values_are_toml_or_else_text():
         ("run thesus", "thesis"),
         ("run bar.toml --method cobyla", "Did you mean 'cobyqa'"),
         ("run bar.toml --method cobyqa --option radios=1", "Did you mean 'radius'"),
+        ("run bar.toml --method cobyqa --option sampler=sobol", "The method 'enopt' has it"),
+        ("run bar.toml --method slsqp", "'slsqp'. The nearest in spelling"),
+        (
+            "run bar.toml --set constants.k=[1,2] --set equation.diffusion=k --max-evaluations 1",
+            "at least 2, to solve the start in each",
+        ),
         ("run bar.toml --set time.step=3", "steps"),
         ("run bar.toml --set time.steps", "KEY=VALUE"),
         ("run bar.toml --max-evaluations 0", "at least 1"),
-        ("run bar.toml --method cobyqa --workers 0", "workers"),
+        ("run bar.toml --method cobyqa --workers 0", "or -1 for one on each core"),
         ("run bar.toml --risk cvar:0.9", "uncertain constants"),
         ("run bar.toml --start missing.csv", "missing.csv"),
         ("run bar.toml --out bar.toml", "is a file"),
@@ -89,7 +96,8 @@ def test_values_are_toml_or_else_text():
         ("compare bar.toml --methods cobyqa --option cma-es:sigma=1", "not among the methods"),
         ("compare bar.toml --methods cobyqa --option radius=-1", "For cobyqa"),
         ("check bar.toml --set equation.diffusion=-1", "diffusion"),
-        ("resume nowhere", "no record"),
+        ("resume nowhere", "no such folder"),
+        ("resume .", "no record"),
         ("report nowhere", "no such folder"),
         ("report .", "holds no run"),
         ("", "COMMAND"),
@@ -184,9 +192,16 @@ def test_an_uncertain_problem_is_tried_on_fresh_scenarios(cli):
     analysis = json.loads(Path("r/analysis.json").read_text())
     assert analysis["solves"] > 200
     assert not set(analysis["robustness"]["fresh_robust"]) & set(result("r")["scenario_values"])
+    worse_halves = [np.sort(analysis["robustness"][f"fresh_{kind}"])[50:] for kind in ("robust", "nominal")]
+    assert "cvar:0.5 of j is {:.5g} against {:.5g}".format(*np.mean(worse_halves, axis=1)) in answer.out
     page = Path("r/report.html").read_text()
     assert "only the best value found" in page
     assert "the report&#39;s own" in page
+
+
+def test_the_advice_to_resume_keeps_the_workers(cli):
+    answer = cli("run bar.toml --method cobyqa --max-evaluations 2 --workers 1 --no-report --out r")
+    assert "aml-enopt resume r --max-evaluations 4 --workers 1\n" in answer.out
 
 
 def test_a_record_made_from_python_has_a_report(cli):

@@ -232,3 +232,15 @@ def test_a_broken_executor_stops_the_run_and_fails_no_solve(tmp_path):
     assert (stopped.reason, stopped.failures, stopped.nit) == ("failed", [], 1)
     assert "after shutdown" in read_record(tmp_path).result.message
     assert same(resume(tmp_path, bowl), minimize(bowl, **SMALL))
+
+
+def test_cancelled_jobs_end_the_run_with_a_plain_cause():
+    class Cancelling(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            job = Future()
+            job.cancel()
+            return job
+
+    result = minimize(np.sum, np.zeros(2), method="fom-enopt", executor=Cancelling(1))
+    assert (result.reason, result.nfev) == ("failed", 0)
+    assert "jobs were cancelled" in result.message
