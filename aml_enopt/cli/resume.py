@@ -12,6 +12,7 @@ from aml_enopt.cli.report import kept_result
 from aml_enopt.cli.run import attend
 from aml_enopt.cli.terminal import Terminal
 from aml_enopt.reporting.documents import ComparisonDocument
+from aml_enopt.reporting.wording import plural
 from aml_enopt.result import Callback
 
 
@@ -38,6 +39,6 @@ def resume(arguments: Namespace, terminal: Terminal) -> int:
             **problems.placement(arguments),
         )
 
-    terminal.note(f"Resuming {facts.name}. The first {stored.result.nfev} solves come from the record.")
+    terminal.note(f"Resuming {facts.name}, with {plural(stored.result.nfev, 'solve')} in the record.")
     budget = arguments.max_evaluations or stored.arguments["max_evaluations"]
     return attend(start, problem, budget, folder, arguments, terminal)

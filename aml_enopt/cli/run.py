@@ -119,6 +119,8 @@ def _advise(document: RunDocument, folder: Path, arguments: Namespace, terminal:
     if document.reason in flags:
         when = "If the cause has passed" if document.reason == Reason.FAILED else "To carry on"
         words = ["resume", folder, *flags[document.reason]]
+        if document.reason == Reason.FAILED and "timed out" in document.message:
+            when = "If the cause has passed, or with a longer --timeout than the recorded one"
         # The record does not keep these, and without them a cluster's work would land on this machine.
         for name in ("workers", "scheduler"):
             if getattr(arguments, name) is not None:

@@ -14,6 +14,7 @@ from aml_enopt.comparison.gaps import (
     seconds_to_gap,
     solves_to_gap,
 )
+from aml_enopt.settings import unknown_name
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Comparison:
         """The gap at which the runs of `method` ended."""
         return Spread.of(
             relative_gap(run.fun, self.start, self.optimum) if run.improvements else math.inf
-            for run in self.runs[method]
+            for run in self._runs_of(method)
         )
 
     def break_even(self, method: str, rival: str) -> BreakEven | None:
@@ -88,9 +89,16 @@ class Comparison:
                 return BreakEven(gap, saved, max(own - rivals, 0.0) / saved if saved > 0 else math.inf)
         return None
 
+    def _runs_of(self, method: str) -> Sequence[OptimizeResult]:
+        if method in self.runs:
+            return self.runs[method]
+        if method in self.skipped:
+            raise ValueError(f"The method {method!r} was skipped. {self.skipped[method]}")
+        raise unknown_name("method", method, self.runs)
+
     def _to_gap(
         self, spent: Callable[[OptimizeResult, float, float], float], method: str, gap: float
     ) -> Spread:
         return Spread.of(
-            spent(run, self.optimum, gap) if run.improvements else math.inf for run in self.runs[method]
+            spent(run, self.optimum, gap) if run.improvements else math.inf for run in self._runs_of(method)
         )

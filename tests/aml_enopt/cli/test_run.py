@@ -204,6 +204,20 @@ def test_the_advice_to_resume_keeps_the_workers(cli):
     assert "aml-enopt resume r --max-evaluations 4 --workers 1\n" in answer.out
 
 
+def test_the_advice_after_a_time_out_says_that_the_limit_is_kept(cli):
+    answer = cli("run bar.toml --method cobyqa --timeout 1e-6 --no-report")
+    assert "a longer --timeout than the recorded one" in answer.out
+
+
+def test_a_run_that_used_the_network_resumes_to_the_bit(cli):
+    line = "run front --no-report --set domain.intervals=4 --set time.steps=8 --max-evaluations"
+    cli(f"{line} 36 --out whole")
+    cli(f"{line} 28 --out parts")
+    assert any(row["network_used"] for row in result("parts")["history"])
+    assert cli("resume parts --no-report --max-evaluations 36").code == 0
+    assert result("parts")["values"] == result("whole")["values"]
+
+
 def test_a_record_made_from_python_has_a_report(cli):
     minimize(lambda x: x @ x, [1.0, 2.0], method="cobyqa", max_evaluations=9, out="r")
     assert cli("report r").code == 0

@@ -128,3 +128,11 @@ def test_mistakes_are_refused_before_any_solve(arguments, cause):
 def test_a_start_that_fails_is_reported_with_its_cause():
     with pytest.raises(ValueError, match="division by zero"):
         compare(lambda x: 1 / 0, START, methods=["cobyqa", "lbfgsb"])
+
+
+def test_asking_for_a_method_without_runs_says_why():
+    found = compare(lambda x: x @ x, [1.0], methods=["cobyqa", "adjoint"], seeds=1)
+    with pytest.raises(ValueError, match=r"'adjoint' was skipped.*needs an objective with an adjoint"):
+        found.solves("adjoint", 1e-2)
+    with pytest.raises(ValueError, match="Did you mean 'cobyqa'"):
+        found.final_gap("cobyla")

@@ -8,7 +8,8 @@ import numpy as np
 import psutil
 import pytest
 
-from aml_enopt import minimize, resume
+from aml_enopt import minimize, read_record, resume
+from aml_enopt.cli.main import main
 
 distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
@@ -65,6 +66,26 @@ def test_each_worker_loads_the_problem_once_and_is_left_clean(client, serial, tm
     pids = [int(path.name) for path in tmp_path.iterdir()]
     assert len(pids) == 2
     assert not any(map(psutil.pid_exists, pids))
+
+
+def test_the_command_line_solves_on_the_cluster_and_says_how_to_go_on_there(client, tmp_path, capsys):
+    line = [
+        "run",
+        "rod",
+        "--set",
+        "time.steps=3",
+        "--method",
+        "lbfgsb",
+        "--max-evaluations",
+        "6",
+        "--no-report",
+    ]
+    address = client.scheduler.address
+    assert main([*line, "--out", str(tmp_path / "here")]) == 0
+    assert main([*line, "--out", str(tmp_path / "there"), "--scheduler", address]) == 0
+    assert f"--max-evaluations 12 --scheduler {address}" in capsys.readouterr().out
+    here, there = (read_record(tmp_path / name).result.values.tolist() for name in ("here", "there"))
+    assert here == there
 
 
 def test_a_crash_and_a_time_out_fail_their_own_solves(client, serial):
