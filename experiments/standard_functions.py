@@ -182,20 +182,20 @@ CASES = [
 ]
 
 
-class BudgetSpent(Exception):
+class Finished(Exception):
     pass
 
 
-def run_peer(case, method, budget):
+def run_peer(case, method, budget, least):
     values = []
 
     def counted(x):
-        if len(values) == budget:
-            raise BudgetSpent
         values.append(case(x))
+        if len(values) == budget or values[-1] - least <= GAPS[-1] * (values[0] - least) / 10:
+            raise Finished
         return values[-1]
 
-    with suppress(BudgetSpent):
+    with suppress(Finished), np.errstate(all="ignore"):
         optimize.minimize(counted, case.start, method=method, options=PEERS[method](case.start))
     return np.array(values)
 
@@ -210,8 +210,9 @@ def solves_to_gaps(runs, least):
 def measure(case, seeds, budget):
     results = [minimize(case, case.start, seed=seed, max_evaluations=budget) for seed in range(seeds)]
     runs = {"aml-value": [result.values for result in results]}
-    runs |= {method: [run_peer(case, method, budget)] for method in PEERS}
-    least = min(case.least(), *(np.nanmin(values) for group in runs.values() for values in group))
+    least = min(case.least(), *(result.fun for result in results))
+    runs |= {method: [run_peer(case, method, budget, least)] for method in PEERS}
+    least = min(least, *(np.nanmin(values) for group in runs.values() for values in group))
     return {
         "solves": {method: solves_to_gaps(group, least) for method, group in runs.items()},
         "stops": [
@@ -232,8 +233,8 @@ def table_row(case, solves):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5, help="runs of aml-value on each function")
-    parser.add_argument("--budget", type=int, default=200, help="evaluations, in multiples of n + 1")
+    parser.add_argument("--seeds", type=int, default=3, help="runs of aml-value on each function")
+    parser.add_argument("--budget", type=int, default=100, help="evaluations, in multiples of n + 1")
     parser.add_argument("--only", default="", help="run the functions whose name holds this text")
     parser.add_argument("--out", type=Path, default=Path("runs/standard-functions"))
     arguments = parser.parse_args()

@@ -28,7 +28,7 @@ def aml_value(run: Run, settings: AmlValueSettings) -> Stop:
     if not run.evaluator.space.free.any():
         return Stop(Reason.CONVERGED, "The bounds fix every control.", 0.0)
     surrogate = ValueSurrogate(run, start, settings.tolerance, network=settings.network)
-    trust_region(run, surrogate, start, settings.radius, next_radius=surrogate.next_radius)
+    return trust_region(run, surrogate, start, settings.radius, next_radius=surrogate.next_radius)
 
 
 METHOD = Method(AmlValueSettings, aml_value)

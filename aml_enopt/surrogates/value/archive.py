@@ -10,18 +10,26 @@ _ROUNDING = float(np.finfo(float).eps)
 
 
 class Archive:
-    """The points that did not fail, the oldest first. `noise` is the level last measured."""
+    """The points that did not fail, the oldest first. `noise` is the level last measured.
+
+    A value above `ceiling` counts as a failure: the simulator has blown up, or flags a failure so.
+    """
 
     def __init__(self, evaluator: Evaluator, start: Point) -> None:
         self.points = [start]
         self.noise = 0.0
+        self.ceiling = np.inf
         self._evaluator = evaluator
         self._noises = [0.0]
         self._known = {start.x.tobytes()}
         self._size_when_measured = 0.0
+        self._resolution = 0.0
+
+    def has_failed(self, point: Point) -> bool:
+        return not point.value <= self.ceiling
 
     def add(self, point: Point) -> bool:
-        if point.failed or point.x.tobytes() in self._known:
+        if self.has_failed(point) or point.x.tobytes() in self._known:
             return False
         self._known.add(point.x.tobytes())
         self.points.append(Point(point.x, point.value))
@@ -32,16 +40,21 @@ class Archive:
         """The other points' controls, changes from the centre's value, and noise levels."""
         controls = np.array([point.x for point in self.points])
         values = np.array([point.value for point in self.points])
-        others = (controls != centre.x).any(axis=1)
+        others = (controls != centre.x).any(axis=1) & (values <= self.ceiling)
         noises = np.maximum(self._noises, self.noise_at(centre))
         return controls[others], values[others] - centre.value, noises[others]
 
     def noise_at(self, centre: Point) -> float:
         return max(self.noise, _ROUNDING * abs(centre.value))
 
+    def resolution(self) -> float:
+        """The least difference that rounded values have shown, or zero if they are not rounded."""
+        values = np.unique([point.value for point in self.points])
+        return float(np.diff(values).min(initial=self._resolution))
+
     def noise_is_outdated(self, centre: Point) -> bool:
         """Rounding, like most numerical error, shrinks with the value."""
-        return self.noise > 0 and abs(centre.value) < self._size_when_measured / 10
+        return self.noise > 0 and abs(centre.value) < self._size_when_measured / 4
 
     def measure_noise(self, centre: Point, probe: Point) -> None:
         """Solve so little of the way to `probe` that a smooth objective would hardly change.
@@ -60,7 +73,8 @@ class Archive:
                 break
         else:
             return
-        if share > _SHARES[0]:
+        self._resolution = change if share > _SHARES[0] else 0.0
+        if self._resolution:
             self.noise = change / 10
         elif change > 100 * share * abs(probe.value - centre.value):
             self.noise = float(np.sqrt(np.mean(np.append(changes(2 * share, 3 * share), change) ** 2) / 2))

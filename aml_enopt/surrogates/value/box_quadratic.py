@@ -1,6 +1,7 @@
 """The exact minimiser of a convex quadratic in a box."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from aml_enopt.arrays import Array
@@ -33,7 +34,9 @@ def minimize_quadratic(gradient: Array, hessian: Array, lower: Array, upper: Arr
     return step
 
 
-def _newton_direction(slope: Array, hessian: Array, at_lower: Array, at_upper: Array) -> Array:
+def _newton_direction(
+    slope: Array, hessian: Array, at_lower: NDArray[np.bool_], at_upper: NDArray[np.bool_]
+) -> Array:
     """Newton's direction in the variables that neither the slope nor that direction holds at a bound."""
     held = (at_lower & (slope >= 0)) | (at_upper & (slope <= 0))
     while True:

@@ -7,14 +7,17 @@ import numpy as np
 
 from aml_enopt.methods.base import Iteration
 from aml_enopt.surrogates.value.trend import Quadratic, Trend
+from aml_enopt.threads import single_threaded
 
 if TYPE_CHECKING:
     from aml_enopt.surrogates.value.residual_network import ResidualNetwork
 
-_LEAST_VALUES = 40
-_LEAST_NONLINEARITY = 8.0
+_LEAST_VALUES = 25
+_LEAST_NONLINEARITY = 6.0
 _LEAST_TRUST = 0.1
 _MEMORY = 0.8
+# After so many centres without trust, a network is tried only at every third.
+_PATIENCE = 8
 
 
 class Correction:
@@ -28,6 +31,7 @@ class Correction:
         self._rng = rng
         self._network: ResidualNetwork | None = None
         self._agreement = self._boldness = 0.0
+        self._idle = 0
         self._held_out_loss: float | None = None
 
     @property
@@ -37,11 +41,15 @@ class Correction:
 
     def train(self, trend: Trend, nonlinearity: float) -> None:
         """Train a new network for a new centre, unless the values look quadratic or are too few."""
+        worthwhile = len(trend.changes) >= _LEAST_VALUES and nonlinearity >= _LEAST_NONLINEARITY
+        self._idle = self._idle + 1 if worthwhile and not self.trust else 0
         self._network = self._held_out_loss = None
-        if len(trend.changes) >= _LEAST_VALUES and nonlinearity >= _LEAST_NONLINEARITY:
+        if worthwhile and (self._idle <= _PATIENCE or self._idle % 3 == 0):
             from aml_enopt.surrogates.value.residual_network import ResidualNetwork
 
-            self._network = ResidualNetwork(trend, self._rng)
+            # Entered anew, because torch has only now brought its threads.
+            with single_threaded():
+                self._network = ResidualNetwork(trend, self._rng)
 
     def validate(self, trend: Trend, seen: int) -> None:
         """Score the network on the trend's values after the first `seen`."""

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from aml_enopt.arrays import Array
 from aml_enopt.stopping import Reason, Stop
 
 _CALM_ITERATIONS = 3
 _NOISE_LEVELS = 2.0
+_KINK = 5.0
 _SMALLEST_RADIUS = 1e-14
-_LARGEST_RADIUS = 1e14
 
 
 @dataclass(frozen=True)
@@ -34,16 +37,16 @@ class Ending:
         self._calm: list[Standing] = []
         self._last_progress: Standing | None = None
 
-    def check(self, now: Standing) -> None:
-        """Raise `Stop` if the run is over."""
+    def check(self, now: Standing, changes: Array, forecasts: Array) -> None:
+        """Raise `Stop` if the run is over. `forecasts` are the model's for the known `changes`."""
         wanted = self._tolerance * max(self._start - now.value, 1e-3 * self._variation)
         goal = max(wanted, _NOISE_LEVELS * now.noise, 1e-30 * self._variation)
-        if self._has_converged(now, goal, limited_by_noise=goal > wanted):
+        if self._has_converged(now, goal, limited_by_noise=goal > wanted) and not is_kinked(
+            changes, forecasts, goal
+        ):
             limit = "noise in the objective" if goal > wanted else "tolerance"
             message = f"The decrease that remains, about {now.remaining:.1e}, is within the {limit}."
             raise Stop(Reason.CONVERGED, message, now.remaining)
-        if now.radius > _LARGEST_RADIUS:
-            raise Stop(Reason.STALLED, "The controls grew without limit. Is the objective bounded below?")
         if self._last_progress is None or now.value < self._last_progress.value - goal:
             self._last_progress = now
         last = self._last_progress.points
@@ -58,9 +61,22 @@ class Ending:
         if now.remaining > goal:
             return False
         self._calm.append(now)
-        # After a fall of many orders, the tolerance may be met before the value has a correct digit.
-        settled = limited_by_noise or now.remaining <= 100 * self._tolerance * abs(now.value)
-        return len(self._calm) >= _CALM_ITERATIONS and (settled or now.points >= 1.4 * self._calm[0].points)
+        if not limited_by_noise and now.remaining <= 100 * self._tolerance * abs(now.value):
+            return len(self._calm) >= _CALM_ITERATIONS
+        # Noise hides a slow descent, and after a fall of many orders the tolerance can be met before
+        # the value has a correct digit. Both call for a longer watch.
+        since = self._calm[0].points
+        return len(self._calm) >= _CALM_ITERATIONS and now.points >= since + max(20, 0.4 * since)
+
+
+def is_kinked(changes: Array, forecasts: Array, goal: float) -> bool:
+    """Whether the model far overstates the changes a little way off.
+
+    At a kink the fitted curvature grows as the probes close in, until the model sees nothing left
+    to gain, even on the side of a valley.
+    """
+    telling = (np.abs(changes) > 10 * goal) & (np.abs(changes) < 1e5 * goal)
+    return telling.sum() >= 3 and bool(np.median(forecasts[telling] / changes[telling]) > _KINK)
 
 
 def stall(remaining: float | None) -> Stop:

@@ -8,7 +8,7 @@ import numpy as np
 from aml_enopt.arrays import Array
 from aml_enopt.surrogates.value.basis import Basis
 from aml_enopt.surrogates.value.priors import curvature_variance
-from aml_enopt.surrogates.value.variances import Factor, Variance
+from aml_enopt.surrogates.value.variances import Factor
 
 BEND = Factor("bend", 8.0)
 DENSE_VARIANCES = [curvature_variance(0.01, Factor(("dense", metric), 5.0)) for metric in range(2)]
@@ -39,7 +39,7 @@ class Kernel:
     - a dense quadratic form for each of two metrics W, with covariance (uᵀWu′)²;
     - the bend, with covariances (sᵀW₀s′)³, (sᵀW₁s′)³ and (sᵀW₁s′)⁴.
 
-    W₀ is fixed in advance and W₁ follows the estimated Hessian. s is the offset from the centre,
+    W₀ comes from the prior and W₁ follows the estimated Hessian. s is the offset from the centre,
     so the bend has no part in the gradient and Hessian there. u = s − `anchor` is the offset from
     an earlier point. The prior on the gradient is placed at that point, because the centre was
     chosen for its small gradient, and marginal likelihood would take that for knowledge.

@@ -14,13 +14,9 @@ from aml_enopt.surrogates.value.variances import Factor, Variance, Variances
 _REMAINDER = curvature_variance(1e-4, BEND, Factor("remainder", 8.0))
 # A multiple of the measured level, which rests on few solves.
 _NOISE = Variance(1.0, {Factor("noise", 2.0): 1})
+# Pseudo-observations that stop a term from shrinking so far that the data could never call it back.
+_KEEP_ALIVE = 0.2
 _OUTLIER = 10.0
-_ANCHOR = 0.0
-_DIAG = 1
-_WIN2 = 1.0
-_WIN0 = 10
-_WIN = 500
-_MIX = 0.5
 # Up to this many values, each new one may overturn the variances, and a fit is cheap.
 _FEW = 100
 
@@ -31,13 +27,14 @@ class Learner:
     def __init__(self, prior: Prior, free: int) -> None:
         self.metric = prior.metric
         self.nonlinearity = 0.0
-        self.window = int(min(_WIN2 * (free + 1) * (free + 2) + _WIN0, max(_WIN, min(4 * free, free + 1000))))
         self._prior = prior
+        # A little more than a full quadratic needs, or what is affordable.
+        self._window = min(3 * (free + 1) * (free + 2) // 5 + 5, max(500, min(4 * free, free + 1000)))
         self._variances = Variances([*prior.variances, *DENSE_VARIANCES, *BEND_VARIANCES, _REMAINDER, _NOISE])
 
     def follow(self, hessian: Array) -> None:
         """Move the metric towards a positive definite Hessian's shape, as variable-metric methods do."""
-        self.metric = (1 - _MIX) * self.metric + _MIX * hessian * np.trace(self.metric) / np.trace(hessian)
+        self.metric = (self.metric + hessian * np.trace(self.metric) / np.trace(hessian)) / 2
 
     def fit(self, offsets: Array, changes: Array, noises: Array, noise: float, *, moved: bool) -> Trend:
         """Condition on the nearest values, after a step or a few up the marginal likelihood.
@@ -50,16 +47,13 @@ class Learner:
             moved: Whether the centre has left the start.
         """
         lengths = np.sum(offsets @ self.metric * offsets, axis=1)
-        near = np.sort(np.argsort(lengths, kind="stable")[: self.window])
+        near = np.sort(np.argsort(lengths, kind="stable")[: self._window])
         offsets, changes, noises = offsets[near], changes[near], noises[near]
-        anchor = offsets[np.argsort(lengths[near])[int(_ANCHOR * (len(near) - 1))] if _ANCHOR else 0] * moved
-        fixed = (
-            np.diag(self.metric.diagonal())
-            if _DIAG and len(self._prior.basis.filters) == 1
-            else self._prior.metric
-        )
+        anchor = offsets[0] if moved else np.zeros_like(offsets[0])
+        # Without a layout in time, all that is known in advance is that controls may differ in scale.
+        plain = np.diag(self.metric.diagonal()) if self._prior.isotropic else self._prior.metric
         kernel = Kernel(
-            self._prior.basis, np.array([fixed, self.metric]), anchor, self._variances.values[:-2]
+            self._prior.basis, np.array([plain, self.metric]), anchor, self._variances.values[:-2]
         )
         sites = kernel.sites(offsets)
         grams = kernel.grams(sites, sites)
@@ -90,6 +84,7 @@ class Learner:
         expected = np.append(np.einsum("ij,ij->i", white, white), [np.vdot(inverse, gram) for gram in grams])
         found, expected = self._variances.values * np.maximum([found, expected], 0)
         self.nonlinearity = float(expected[-2 - len(BEND_VARIANCES) : -1].sum())
+        found[-len(grams) : -1] += _KEEP_ALIVE * min(1, len(changes) / 20)
         return self._variances.improve(found, expected)
 
 

@@ -13,8 +13,6 @@ from aml_enopt.surrogates.value.box_quadratic import minimize_quadratic
 from aml_enopt.surrogates.value.trend import Quadratic, Trend
 
 _LARGEST_CONDITION = 1e12
-_CAUTION = 1.0
-_EQ = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +58,11 @@ def cautious(model: Quadratic, trend: Trend, free: NDArray[np.bool_]) -> Quadrat
 
     That makes the model convex, and keeps steps short where the curvature is still unknown.
     """
-    units = trend.kernel.metrics[1].diagonal()[free, None] ** _EQ
+    units = np.sqrt(trend.kernel.metrics[1].diagonal()[free, None])
     curvatures, vectors = np.linalg.eigh(model.hessian[np.ix_(free, free)] / units / units.T)
     directions = np.zeros((free.size, len(vectors)))
     directions[free] = vectors / units
-    curvatures = np.sqrt(curvatures**2 + _CAUTION * trend.curvature_variances(directions.T))
+    curvatures = np.sqrt(curvatures**2 + trend.curvature_variances(directions.T))
     curvatures = np.maximum(curvatures, curvatures.max() / _LARGEST_CONDITION)
     directions[free] = vectors * units
     return Quadratic(model.gradient, (directions * curvatures) @ directions.T)

@@ -40,6 +40,7 @@ class Prior:
     basis: Basis
     variances: list[Variance]
     metric: Array
+    isotropic: bool
 
 
 def choose_prior(space: ControlSpace) -> Prior:
@@ -59,7 +60,7 @@ def plain_prior(size: int) -> Prior:
     for a, _, b, _ in pairs:
         guess, kind = (0.3, Factor("diagonal", 3.0)) if a == b else (0.1, Factor("neighbours", 5.0))
         variances.append(curvature_variance(guess / size**2, kind, _channel(a), _channel(b)))
-    return Prior(basis, variances, np.eye(size) / size)
+    return Prior(basis, variances, np.eye(size) / size, isotropic=True)
 
 
 def tracking_prior(times: Array, channels: int) -> Prior:
@@ -87,11 +88,11 @@ def tracking_prior(times: Array, channels: int) -> Prior:
 
     basis = Basis(linalg.block_diag(*[slopes] * channels), filters, profiles, np.array(pairs), totals)
     metric = linalg.block_diag(*[(modes * np.sqrt(spectrum)) @ modes.T] * channels) / channels
-    return Prior(basis, variances, metric)
+    return Prior(basis, variances, metric, isotropic=False)
 
 
 def lag(times: Array, rate: float) -> Array:
-    """The matrix that takes q to y, where y′ + rate y = (1 + rate) q and y(0) = 0, by the trapezoidal rule."""
+    """The matrix that takes q to y, where y′ + rate y = (1 + rate) q and y(0) = 0, by Crank-Nicolson."""
     matrix = np.zeros((times.size, times.size))
     for step, gap in enumerate(np.diff(times)):
         half = rate * gap / 2

@@ -8,7 +8,7 @@ from aml_enopt.surrogates.value.outlook import Frame, Outlook
 from aml_enopt.surrogates.value.trend import Trend
 
 # The curvature along a short probe changes the value by this share of the decrease that remains.
-_SHORT = 0.01
+_SHORT = 0.03
 _REACH = 0.3
 # Along a long one, it stands this far above the noise.
 _ABOVE_NOISE = 10.0

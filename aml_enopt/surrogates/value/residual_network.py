@@ -11,20 +11,19 @@ from aml_enopt.surrogates.lbfgs import lbfgs
 from aml_enopt.surrogates.network import Network
 from aml_enopt.surrogates.value.trend import Quadratic, Trend
 
-_INPUTS = 16
-_HIDDEN = 12
+_INPUTS = 12
+_HIDDEN = (12, 12)
 _ITERATIONS = 100
-_INSC = 1.0
-_AMP = 1.0
-_DECAY = 1.0
 _DIFFERENCE_STEP = 1e-6
 
 
 class ResidualNetwork:
     """A network N fitted as the trend's prior mean, by least squares on the innovations of j − N.
 
-    So it is rewarded only for what the trend cannot predict by itself. Its inputs are the offset's
-    coordinates along the stiffest directions of the metric, in which a step moves the state most.
+    So it is rewarded only for what the trend cannot predict by itself. A unit Gaussian prior keeps
+    the weights near those drawn, in place of early stopping, so that the newest values train it too.
+    Its inputs are the coordinates along the metric's stiffest directions, which move the state most.
+
     The shared trainer weighs rows one by one and in single precision, which cannot express this loss.
     """
 
@@ -33,11 +32,12 @@ class ResidualNetwork:
         stiffness, directions = np.linalg.eigh(trend.kernel.metrics[1])
         projection = (directions * np.sqrt(np.abs(stiffness)))[:, -_INPUTS:]
         spread = np.linalg.norm(trend.sites.offsets @ projection) / np.sqrt(len(trend.changes))
-        self._projection = projection / spread * _INSC
-        self._network = Network((projection.shape[1], int(_HIDDEN), int(_HIDDEN), 1), "tanh")
+        self._projection = projection / spread
+        self._network = Network((projection.shape[1], *_HIDDEN, 1), "tanh")
         self._network.initialise("torch", rng)
         self._amplitude = 1.0
-        self._amplitude = _AMP / float(np.sqrt(np.mean((trend.whitener @ self(trend.sites.offsets)) ** 2)))
+        # As drawn, the network is as surprising to the trend as the objective should be.
+        self._amplitude = 1 / float(np.sqrt(np.mean((trend.whitener @ self(trend.sites.offsets)) ** 2)))
         with torch.inference_mode():
             self._train(trend)
         misfit = trend.whitener @ (self(trend.sites.offsets) - trend.changes)
@@ -74,7 +74,7 @@ class ResidualNetwork:
             # Plain least squares against these targets has the same gradient.
             targets = torch.from_numpy(outputs - (misfit @ whiten)[:, None])
             gradient = network.loss_and_gradient(rows, targets, ones)[1]
-            return float(misfit @ misfit + _DECAY * moved @ moved), gradient + 2 * _DECAY * moved
+            return float(misfit @ misfit + moved @ moved), gradient + 2 * moved
 
-        iterates = [drawn, *(weights for weights, _ in islice(lbfgs(loss, drawn), int(_ITERATIONS)))]
+        iterates = [drawn, *(weights for weights, _ in islice(lbfgs(loss, drawn), _ITERATIONS))]
         network.weights[:] = iterates[-1]

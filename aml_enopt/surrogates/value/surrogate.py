@@ -22,11 +22,11 @@ from aml_enopt.threads import single_threaded
 
 # The later sizes are for an objective that is flat, or fails, at the earlier ones.
 _FIRST_SIZES = (0.02, 0.3, 1e-3, 1e-5)
+_BLOWN_UP = 1e8
+_FAR = 1e11
 _POOR_RATIO = 0.1
 _GOOD_RATIO = 0.5
 _POOR_STEPS_THAT_SUGGEST_NOISE = 6
-_SKIP = 0.5
-_GROW = 20
 
 
 class ValueSurrogate:
@@ -45,28 +45,37 @@ class ValueSurrogate:
         self._tried = 1
         with single_threaded():
             self._learner = Learner(choose_prior(run.evaluator.space), self._free)
-        variation, self._unit = self._look_around()
-        self._ending = Ending(tolerance, start.value, variation, self._free)
+        self._room = 1.0
+        self._variation, self._unit = self._look_around()
+        self._ending = Ending(tolerance, start.value, self._variation, self._free)
         self._remaining: float | None = None
         self._poor_steps = 0
+        self._gained = True
 
     def refresh(self, centre: Point, radius: float) -> Point:
         centre = self._best_known(centre)
         self._frame = Frame(self._frame.space, centre.x)
+        if np.abs(self._frame.offsets(self._start.x)).max() > _FAR:
+            raise Stop(Reason.STALLED, "The controls grew without limit. Is the objective bounded below?")
+        self._archive.ceiling = self._start.value + _BLOWN_UP * (
+            self._variation + self._start.value - centre.value
+        )
         if self._poor_steps == _POOR_STEPS_THAT_SUGGEST_NOISE or self._archive.noise_is_outdated(centre):
             self._archive.measure_noise(centre, self._last_probe)
+        controls, changes, noises = self._archive.around(centre)
+        offsets = self._frame.offsets(controls)
         try:
             with single_threaded():
-                outlook = self._fit(centre, radius)
+                self._fit(centre, offsets, changes, noises)
+                outlook = look_ahead(self._model, self._trend, self._frame, radius)
+                forecasts = self._model.values(offsets)
         except np.linalg.LinAlgError:
             raise stall(self._remaining) from None
         self._remaining = outlook.remaining * self._unit
-        self._ending.check(Standing(self._tried, centre.value, self._remaining, self._noise, radius))
-        if (
-            outlook.open.any()
-            and outlook.remaining
-            and (outlook.doubt > _SKIP * outlook.promised or self._poor_steps)
-        ):
+        standing = Standing(self._tried, centre.value, self._remaining, self._noise, radius)
+        self._ending.check(standing, changes, forecasts * self._unit)
+        in_doubt = outlook.doubt > outlook.promised or not self._gained
+        if in_doubt and outlook.open.any() and outlook.remaining > 0:
             self._probe(centre, outlook, radius)
         return centre
 
@@ -82,8 +91,9 @@ class ValueSurrogate:
 
     def learn(self, step: Step) -> None:
         self._tried += 1
+        self._gained = step.ratio >= _POOR_RATIO
         self._archive.add(step.candidate)
-        self._wall.note_step(step.proposal.x, failed=step.candidate.failed)
+        self._wall.note_step(step.proposal.x, failed=self._archive.has_failed(step.candidate))
         self._poor_steps = self._poor_steps + 1 if self._is_poor(step) else 0
 
     def account(self, iteration: Iteration) -> Iteration:
@@ -92,7 +102,7 @@ class ValueSurrogate:
     def next_radius(self, radius: float, step: Step) -> float:
         """Gentler than the classical rule, because the model learns from a poor step too."""
         length = radius * step.proposal.reach
-        if step.candidate.failed:
+        if self._archive.has_failed(step.candidate):
             return length * (0.8 if self._wall.stands else 0.5)
         if self._is_poor(step):
             return radius / 2 if length < radius / 2 else length / 2
@@ -100,7 +110,8 @@ class ValueSurrogate:
 
     @property
     def _noise(self) -> float:
-        return math.sqrt(self._trend.errors.noise) * self._unit
+        # Rounded values repeat exactly near the optimum, which the trend takes for a lack of noise.
+        return max(math.sqrt(self._trend.errors.noise) * self._unit, self._archive.resolution() / 2)
 
     def _is_poor(self, step: Step) -> bool:
         """A shortfall that noise can explain is not held against the model."""
@@ -112,15 +123,15 @@ class ValueSurrogate:
         return next(feasible, centre)
 
     def _look_around(self) -> tuple[float, float]:
-        """Solve the first probes. Returns their typical change in value, and that per unit length."""
+        """Solve the first probes. Returns their largest sane change in value, and that per unit length."""
         metric, count = self._learner.metric, max(3, self._run.width)
         for size in _FIRST_SIZES:
             with single_threaded():
                 offsets = first_probes(metric, self._frame, size, count, self._run.rng)
             telling = [point for point in self._solve(offsets) if point.value != self._start.value]
             if telling:
-                telling.sort(key=lambda point: abs(point.value - self._start.value))
-                self._last_probe = telling[len(telling) // 2]
+                changes = np.abs([point.value - self._start.value for point in telling])
+                self._last_probe = telling[np.argmax(changes * (changes / 1e6 <= changes.min()))]
                 self._archive.measure_noise(self._start, self._last_probe)
                 change = abs(self._last_probe.value - self._start.value)
                 offset = self._frame.offsets(self._last_probe.x)
@@ -129,10 +140,9 @@ class ValueSurrogate:
             raise self._run.evaluator.failure("Every solve near the start failed")
         raise Stop(Reason.CONVERGED, "The objective is constant around the start.", 0.0)
 
-    def _fit(self, centre: Point, radius: float) -> Outlook:
-        controls, changes, noises = self._archive.around(centre)
+    def _fit(self, centre: Point, offsets: Array, changes: Array, noises: Array) -> None:
         self._trend = self._learner.fit(
-            self._frame.offsets(controls),
+            offsets,
             changes / self._unit,
             noises / self._unit,
             self._archive.noise_at(centre) / self._unit,
@@ -142,7 +152,6 @@ class ValueSurrogate:
             self._correction.train(self._trend, self._learner.nonlinearity)
         self._update_model()
         self._learner.follow(self._model.hessian)
-        return look_ahead(self._model, self._trend, self._frame, radius)
 
     def _update_model(self) -> None:
         self._model = cautious(self._correction.quadratic(self._trend), self._trend, self._frame.space.free)
@@ -150,10 +159,13 @@ class ValueSurrogate:
     def _probe(self, centre: Point, outlook: Outlook, radius: float) -> None:
         # Batches grow with the data, which keeps the number of fits logarithmic at a cost of a few percent.
         seen = len(self._trend.changes)
-        count = max(math.ceil(min(self._free / 4, max(3, self._free / 25, seen / _GROW))), self._run.width)
+        count = max(math.ceil(min(self._free / 4, max(3, self._free / 40, seen / 20))), self._run.width)
         with single_threaded():
             offsets = next_probes(self._trend, outlook, self._frame, radius, count, self._run.rng)
-        if not (points := self._solve(offsets)):
+        points = self._solve(self._room * offsets)
+        # In a corner between regions that fail, a probe and its mirror image both do.
+        self._room = max(self._room / 4, 1e-3) if 2 * len(points) < count else min(2 * self._room, 1.0)
+        if not points:
             return
         self._last_probe = points[-1]
         with single_threaded():
@@ -168,9 +180,9 @@ class ValueSurrogate:
         evaluator = self._run.evaluator
         self._tried += len(offsets)
         points = evaluator.assess(self._frame.controls(offsets))
-        if any(failed := [point.failed for point in points]):
+        if any(failed := [self._archive.has_failed(point) for point in points]):
             points += evaluator.assess(self._frame.controls(-offsets[failed]))
         for point in points:
-            if point.failed:
+            if self._archive.has_failed(point):
                 self._wall.note_failed_probe(point.x)
         return [point for point in points if self._archive.add(point)]

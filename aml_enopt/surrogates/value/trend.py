@@ -23,6 +23,9 @@ class Quadratic:
         curved = self.hessian @ step
         return float(step @ (self.gradient + curved / 2)), self.gradient + curved
 
+    def values(self, steps: Array) -> Array:
+        return np.sum(steps * (self.gradient + steps @ self.hessian / 2), axis=1)
+
 
 @dataclass(frozen=True)
 class Errors:
