@@ -1,6 +1,6 @@
 """How many solves does each method need? Rebuilds the tables and data profiles of docs/benchmarks.md.
 
-Every method has its default options on every problem, and ours run until they stop by themselves.
+Our methods have their default options on every problem, and run until they stop by themselves.
 Each finished pair of problem and method is kept in the output folder and not run again, so the
 script can be stopped and restarted; delete a file, or the folder, to repeat it.
 """
@@ -36,16 +36,18 @@ CONTENDERS = {
     "cma-es": (3000, "#56B4E9"),
     "adjoint": (1000, "#555555"),
 }
+# COBYQA moves a start that lies within one radius of a bound, and its default does so badly here.
+PEER_OPTIONS = {("heaters", "cobyqa"): {"radius": 0.49}}
 
 
-def measure(problem, optimum, contender, seeds):
+def measure(name, problem, optimum, contender, seeds):
     method = contender.removesuffix(PLAIN)
     found = compare(
         problem,
         methods=[method],
         seeds=min(seeds, 3) if method == "cma-es" else seeds,
         max_evaluations=CONTENDERS[method][0],
-        options={method: {"network": False}} if contender != method else {},
+        options={method: {"network": False} if contender != method else PEER_OPTIONS.get((name, method), {})},
         optimum=optimum,
         stop_at_gap=method not in OURS,
     )
@@ -150,7 +152,7 @@ def main():
         for contender in arguments.methods:
             if name in NONLINEAR or not contender.endswith(PLAIN):
                 runs = kept(
-                    folder / f"{contender}.json", measure, problem, optimum, contender, arguments.seeds
+                    folder / f"{contender}.json", measure, name, problem, optimum, contender, arguments.seeds
                 )
                 results[name][contender] = runs
                 print(f"{name}, {contender}: {counts(runs)}", flush=True)

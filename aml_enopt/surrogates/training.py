@@ -98,7 +98,9 @@ def _descend(
 
     best_loss, best_weights = network.loss(*held_out), network.weights.astype(float)
     milestone, milestone_epoch = best_loss, 0
-    good_enough = _GOOD_ENOUGH * float(training.outputs.var(axis=0).sum()) if training.weights is None else 0.0
+    good_enough = (
+        _GOOD_ENOUGH * float(training.outputs.var(axis=0).sum()) if training.weights is None else 0.0
+    )
     iterates = lbfgs(penalised_loss, best_weights, settings.learning_rate)
     for epoch in range(1, settings.epochs + 1):
         steps = list(islice(iterates, _ITERATIONS_PER_EPOCH))
@@ -111,7 +113,7 @@ def _descend(
             best_loss, best_weights = loss, weights
         if loss < _PROGRESS * milestone:
             milestone, milestone_epoch = loss, epoch
-        out_of_patience = epoch - milestone_epoch >= settings.patience
-        if out_of_patience or best_loss < good_enough or training_loss < _INTERPOLATED * best_loss:
+        impatient = epoch - milestone_epoch >= settings.patience
+        if impatient or best_loss < good_enough or training_loss < _INTERPOLATED * best_loss:
             break
     return best_loss, best_weights

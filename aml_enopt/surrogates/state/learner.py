@@ -35,7 +35,7 @@ class Form(Enum):
 
 
 class Surprise(NamedTuple):
-    """What a new solve shows of the model: the error in j's slope along it, and the states' relative error."""
+    """The model's error on a new solve: in j's slope along it, and, relatively, in its states."""
 
     slope: float
     states: float
@@ -113,7 +113,7 @@ class Learner:
         return Quadratic(plain.gradient, plain.hessian + lacking * np.eye(len(plain.hessian)))
 
     def judge_curvature(self, step: Array, change: float) -> None:
-        """Far from the optimum the dynamics' curvature misleads. Use it next if it predicts this step better."""
+        """Use the dynamics' curvature next if it predicts this step better. Far out, it misleads."""
         without, with_it = (abs(model(step)[0] - change) for model in (self._gauss_newton, self._newton))
         self._curvature_helps = with_it < without
 

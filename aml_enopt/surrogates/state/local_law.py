@@ -35,7 +35,7 @@ _LEAST_NODES = 10
 
 @dataclass(frozen=True, eq=False)
 class Reaction:
-    """The law in POD coordinates: each pair's difference in w over each step, and w's derivatives at the centre."""
+    """The law in POD coordinates: each pair's difference in w, and w's derivatives at the centre."""
 
     in_pairs: Array
     by_state: Array

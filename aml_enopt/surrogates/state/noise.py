@@ -19,7 +19,7 @@ _LARGEST_PROBE = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """`sample` is one trajectory's noise, if there is any. The sizes are of one state in the norm of `weights`.
+    """`sample` is one trajectory's noise, if any. Sizes are of one state, in the norm of `weights`.
 
     `response` is the change of a state when the controls move by their whole scale.
     """

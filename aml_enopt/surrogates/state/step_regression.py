@@ -92,7 +92,7 @@ class StepRegression:
         covariance = self._products * (prior.stepwise + _DRIFT_PER_SMOOTH * prior.smooth * self._drifts)
         diagonals = _diagonals(covariance)
         diagonals += 1e-12 * diagonals + prior.error * self._errors + prior.noise * self._noises
-        factors = np.linalg.cholesky(covariance)
+        factors: Array = np.linalg.cholesky(covariance)
         white = _forward_substitute(factors, self._both)
         features, outputs = white[..., :width], white[..., width:]
         moments = features.transpose(0, 2, 1) @ white
@@ -100,8 +100,8 @@ class StepRegression:
         # With each term scaled by its prior spread, the prior is a ridge of one.
         in_time = self._legendre * np.sqrt([1.0, *(prior.smooth * prior.decay ** np.arange(terms - 1))])
         squared = (in_time[:, :, None] * in_time[:, None, :]).reshape(steps, -1)
-        gram = (squared.T @ moments[..., :width].reshape(steps, -1)).reshape(terms, terms, width, width)
-        gram = gram.transpose(0, 2, 1, 3).reshape(terms * width, -1)
+        blocks = (squared.T @ moments[..., :width].reshape(steps, -1)).reshape(terms, terms, width, width)
+        gram = blocks.transpose(0, 2, 1, 3).reshape(terms * width, -1)
         gram.flat[:: len(gram) + 1] += 1 + 1e-12 * gram.diagonal()
         right = np.tensordot(in_time.T, moments[..., width:], axes=1).reshape(terms * width, -1)
         factor = cho_factor(gram.T, overwrite_a=True, check_finite=False)

@@ -81,9 +81,9 @@ class Termination:
         if remaining <= 10 * negligible:
             return Stop(Reason.CONVERGED, "No step lowers j, and the model expects little more.", remaining)
         if failures and max(failures) > self._evaluator.count - 20:
-            message = "The simulator fails on the way to lower values. Bounds or constraints can fence that region off."
+            message = "The simulator fails on the way to lower values. Fence that region off with bounds."
             return Stop(Reason.STALLED, message, remaining)
         if best is not None and best.value == self._start_value and self._evaluator.space.constraints is None:
             return Stop(Reason.CONVERGED, "No probe or step, however short, is better than the start.", 0.0)
-        message = f"Steps stopped working, though the model expects j to fall by {remaining:.2g}. Is j rough or noisy?"
+        message = f"Steps fail, though the model expects j to fall by {remaining:.2g}. Is j rough or noisy?"
         return Stop(Reason.STALLED, message, remaining)

@@ -1,5 +1,7 @@
 """The network, its optimiser and its trainer, against autograd, SciPy and closed forms."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -61,7 +63,7 @@ def test_lbfgs_solves_rosenbrock_at_any_size_with_strong_wolfe_steps(size):
     start = np.array([-1.2, 1.0, 0.5])
     path = [start, *(x for x, _ in lbfgs(lambda x: (size * rosen(x), size * rosen_der(x)), start))]
     assert path[-1] == pytest.approx(1, abs=1e-7)
-    for before, after in zip(path[:20], path[1:], strict=False):
+    for before, after in pairwise(path[:20]):
         slope = rosen_der(before) @ (after - before)
         assert rosen(after) <= rosen(before) + 1e-4 * slope
         assert abs(rosen_der(after) @ (after - before)) <= 0.9 * abs(slope)
