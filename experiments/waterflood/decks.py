@@ -10,6 +10,7 @@ WELL_VECTORS = ("WOPT", "WWPT", "WWIT")
 
 _INCLUDE = re.compile(r"^[ \t]*INCLUDE\s+(?:'([^']+)'|(\S+?)(?=\s|/\s))\s*/.*", re.MULTILINE)
 _MOST_NESTED_INCLUDES = 20
+_RESTARTS = "RPTRST\nBASIC=2 /"  # the cells' state, at the start and at every report step
 
 
 def read_deck(path):
@@ -25,7 +26,7 @@ def read_deck(path):
 
 
 def controlled(deck):
-    """The deck up to its first time step, with our own summary vectors and schedule."""
+    """The deck up to its first time step, with our own output and schedule."""
     if not _keyword("SCHEDULE").search(deck):
         raise ValueError("the deck has no SCHEDULE section")
     model, schedule = _keyword("SCHEDULE").split(deck, maxsplit=1)
@@ -33,7 +34,8 @@ def controlled(deck):
     model = _keyword("RUNSPEC").sub("RUNSPEC\nUNIFOUT", model)
     wells = _keyword("TSTEP|DATES|END").split(schedule)[0]
     vectors = "\n".join([*FIELD_VECTORS, *(f"{name}\n/" for name in WELL_VECTORS)])
-    return f"{model}\nSUMMARY\n{vectors}\n\nSCHEDULE\n{wells}\nINCLUDE\n'{SCHEDULE}' /\nEND\n"
+    parts = [model, _RESTARTS, "SUMMARY", vectors, "SCHEDULE", wells, _RESTARTS]
+    return "\n".join([*parts, f"INCLUDE\n'{SCHEDULE}' /\nEND\n"])
 
 
 def injectors(deck):

@@ -16,7 +16,7 @@ PROBLEM = """\
 
 [command]
 arguments = [
-    "{{{{python}}}}", "run_flow.py", "CASE-{{{{realisation}}}}.DATA",
+    "{{{{python}}}}", "run_flow.py", {flags}"CASE-{{{{realisation}}}}.DATA",
     "--threads-per-process=1", "--enable-async-ecl-output=false", "--full-time-step-initially=true",
 ]
 files = [{files}]
@@ -64,7 +64,7 @@ start = {start:g}
 CASH = "exp(-interest * t) * (oil_price * oil - water_cost * water - injection_cost * injected) / 1e6"
 
 
-def write_case(folder, texts, *, days, periods, reports, rates, timeout):
+def write_case(folder, texts, *, days, periods, reports, rates, timeout, saturations=True):
     """`texts` holds a deck for each realisation, and `rates` the lowest and highest rate."""
     prepared = {f"CASE-{number}.DATA": decks.controlled(text) for number, text in enumerate(texts, 1)}
     wells, *others = map(decks.injectors, prepared.values())
@@ -79,6 +79,7 @@ def write_case(folder, texts, *, days, periods, reports, rates, timeout):
     template = "{{#times}}\nWELTARG\n" + targets + "/\nTSTEP\n{{reports}}*{{report_days}} /\n{{/times}}\n"
     problem = PROBLEM.format(
         files=", ".join(f'"{name}"' for name in ["run_flow.py", *prepared]),
+        flags='"--saturations", ' if saturations else "",
         schedule=decks.SCHEDULE,
         timeout=timeout,
         realisations=1 if len(texts) == 1 else list(range(1, len(texts) + 1)),
@@ -105,6 +106,9 @@ def main():
     parser.add_argument("--reports", type=int, default=4, help="time steps in a period")
     parser.add_argument("--rates", type=float, nargs=2, default=(1, 100), metavar=("LOWEST", "HIGHEST"))
     parser.add_argument("--timeout", type=float, default=600, help="seconds for one simulation")
+    parser.add_argument(
+        "--no-saturations", dest="saturations", action="store_false", help="hand out only the wells' totals"
+    )
     parser.add_argument("--out", type=Path, default=Path("runs/waterflood/case"))
     settings = vars(parser.parse_args())
     paths, count, folder = (settings.pop(name) for name in ("deck", "realisations", "out"))

@@ -1,7 +1,7 @@
-"""Runs OPM Flow in an evaluation's folder, and turns its summary into result.json.
+"""Runs OPM Flow in an evaluation's folder, and turns its output into result.json.
 
 The trajectory has a row for each report step: the field's cumulative oil, produced water and injected water,
-and then the same for each well.
+then the same for each well, and with --saturations the water saturation of each cell.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import resfo
 COLUMNS = ("FOPT", "FWPT", "FWIT", "WOPT", "WWPT", "WWIT")
 
 
-def read_trajectory(case):
+def read_totals(case):
     header = {key.strip(): values for key, values in resfo.read(case.with_suffix(".SMSPEC"))}
     names = [name.decode().strip() for name in header["KEYWORDS"]]
     columns = [index for wanted in COLUMNS for index, name in enumerate(names) if name == wanted]
@@ -28,8 +28,14 @@ def read_trajectory(case):
     return rows
 
 
+def read_saturations(case):
+    entries = resfo.lazy_read(case.with_suffix(".UNRST"))
+    return [entry.read_array().tolist() for entry in entries if entry.read_keyword().strip() == "SWAT"]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--saturations", action="store_true")
     parser.add_argument("deck", type=Path)
     parser.add_argument("options", nargs=argparse.REMAINDER, help="passed on to flow")
     arguments = parser.parse_args()
@@ -39,7 +45,10 @@ def main():
         sys.exit("flow is not on the PATH; on Debian, install libopm-simulators-bin")
     if code:
         sys.exit(f"flow ended with code {code}; see stdout.txt")
-    Path("result.json").write_text(json.dumps({"trajectory": read_trajectory(arguments.deck)}))
+    rows = read_totals(arguments.deck)
+    if arguments.saturations:
+        rows = [totals + cells for totals, cells in zip(rows, read_saturations(arguments.deck), strict=True)]
+    Path("result.json").write_text(json.dumps({"trajectory": rows}))
 
 
 if __name__ == "__main__":

@@ -38,9 +38,15 @@ def test_flow_follows_the_rates_and_the_flood_gains_value(case, tmp_path):
     oil, water, injected = np.diff(states[:, :3], axis=0).T
     assert injected == pytest.approx(180 * np.repeat(rates.sum(axis=0), 5), rel=1e-5)
     assert (oil + water).sum() == pytest.approx(injected.sum(), rel=0.05)
+    pore_volume = 30 * 30 * 10 * 0.2
+    assert pore_volume * (states[-1, 18:] - states[0, 18:]).sum() == pytest.approx(
+        (injected - water).sum(), rel=0.02
+    )
     discounts = 1.1 ** -((np.arange(10) + 0.5) * 180 / 365)
     assert -value == pytest.approx(discounts @ (400 * oil - 80 * water - 40 * injected) / 1e6, rel=1e-3)
 
-    result = minimize(problem, seed=0, max_evaluations=12)
+    result = minimize(
+        problem, method="enopt", options={"ensemble_size": 5, "sigma": 1}, seed=0, max_evaluations=9
+    )
     assert not result.failures
     assert -result.fun > -1.05 * result.values[0]
