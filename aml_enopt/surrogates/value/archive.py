@@ -65,7 +65,8 @@ class Archive:
         self._size_when_measured = abs(centre.value)
 
         def changes(*shares: float) -> Array:
-            found = self._evaluator.values(centre.x + np.outer(shares, probe.x - centre.x)) - centre.value
+            points = self._evaluator.assess(centre.x + np.outer(shares, probe.x - centre.x), fresh=True)
+            found = np.array([point.value for point in points]) - centre.value
             return np.abs(found[np.isfinite(found)])
 
         for share in _SHARES:

@@ -41,9 +41,8 @@ class Ending:
         """Raise `Stop` if the run is over. `forecasts` are the model's for the known `changes`."""
         wanted = self._tolerance * max(self._start - now.value, 1e-3 * self._variation)
         goal = max(wanted, _NOISE_LEVELS * now.noise, 1e-30 * self._variation)
-        if self._has_converged(now, goal, limited_by_noise=goal > wanted) and not is_kinked(
-            changes, forecasts, goal
-        ):
+        converged = self._has_converged(now, goal, limited_by_noise=goal > wanted)
+        if converged and not is_kinked(changes, forecasts, max(now.remaining, _NOISE_LEVELS * now.noise)):
             limit = "noise in the objective" if goal > wanted else "tolerance"
             message = f"The decrease that remains, about {now.remaining:.1e}, is within the {limit}."
             raise Stop(Reason.CONVERGED, message, now.remaining)
@@ -61,7 +60,7 @@ class Ending:
         if now.remaining > goal:
             return False
         self._calm.append(now)
-        if not limited_by_noise and now.remaining <= 100 * self._tolerance * abs(now.value):
+        if not limited_by_noise and now.remaining <= 100 * self._tolerance * max(abs(now.value), goal / 100):
             return len(self._calm) >= _CALM_ITERATIONS
         # Noise hides a slow descent, and after a fall of many orders the tolerance can be met before
         # the value has a correct digit. Both call for a longer watch.
@@ -69,13 +68,13 @@ class Ending:
         return len(self._calm) >= _CALM_ITERATIONS and now.points >= since + max(20, 0.4 * since)
 
 
-def is_kinked(changes: Array, forecasts: Array, goal: float) -> bool:
-    """Whether the model far overstates the changes a little way off.
+def is_kinked(changes: Array, forecasts: Array, remaining: float) -> bool:
+    """Whether the model far overstates most changes a little way off.
 
     At a kink the fitted curvature grows as the probes close in, until the model sees nothing left
     to gain, even on the side of a valley.
     """
-    telling = (np.abs(changes) > 10 * goal) & (np.abs(changes) < 1e5 * goal)
+    telling = (np.abs(changes) > 10 * remaining) & (np.abs(changes) < 1e5 * remaining)
     return telling.sum() >= 3 and bool(np.median(forecasts[telling] / changes[telling]) > _KINK)
 
 

@@ -50,6 +50,9 @@ class Learner:
         near = np.sort(np.argsort(lengths, kind="stable")[: self._window])
         offsets, changes, noises = offsets[near], changes[near], noises[near]
         anchor = offsets[0] if moved else np.zeros_like(offsets[0])
+        if len(near) > 2 * len(anchor):
+            # The gradient is known by now, and a distant anchor would only tie it to another curvature.
+            anchor = offsets[np.argsort(lengths[near], kind="stable")[len(near) // 2]]
         # Without a layout in time, all that is known in advance is that controls may differ in scale.
         plain = np.diag(self.metric.diagonal()) if self._prior.isotropic else self._prior.metric
         kernel = Kernel(
