@@ -22,6 +22,7 @@ from aml_enopt.threads import single_threaded
 
 # The later sizes are for an objective that is flat, or fails, at the earlier ones.
 _FIRST_SIZES = (0.02, 0.3, 1e-3, 1e-5)
+# A rise of so many times the decrease so far is a failure, and a walk of so many scales has no end.
 _BLOWN_UP = 1e8
 _FAR = 1e11
 _POOR_RATIO = 0.1
@@ -57,9 +58,8 @@ class ValueSurrogate:
         self._frame = Frame(self._frame.space, centre.x)
         if np.abs(self._frame.offsets(self._start.x)).max() > _FAR:
             raise Stop(Reason.STALLED, "The controls grew without limit. Is the objective bounded below?")
-        self._archive.ceiling = self._start.value + _BLOWN_UP * (
-            self._variation + self._start.value - centre.value
-        )
+        decrease = self._start.value - centre.value
+        self._archive.ceiling = self._start.value + _BLOWN_UP * (self._variation + decrease)
         if self._poor_steps == _POOR_STEPS_THAT_SUGGEST_NOISE or self._archive.noise_is_outdated(centre):
             self._archive.measure_noise(centre, self._last_probe)
         controls, changes, noises = self._archive.around(centre)
