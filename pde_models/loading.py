@@ -97,6 +97,8 @@ def _mesh_content(table: Mapping[str, Any], folder: Path) -> bytes | None:
 
 
 def _build(definition: Definition) -> Any:
-    check_keys(definition.table, "", *KEYS[""])
+    required, optional = KEYS[""]
+    # A file with a command went elsewhere, but one that misspells it should get the hint.
+    check_keys(definition.table, "", required, (*optional, "command"))
     uncertainty = read_uncertainty(definition.table)
     return UncertainProblem(definition, uncertainty) if uncertainty else build_problem(definition)

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from aml_enopt.methods.base import Method, Run
 from aml_enopt.settings import Settings
-from aml_enopt.stopping import Reason, Stop
+from aml_enopt.stopping import Stop
 from aml_enopt.surrogates.trust_region import trust_region
 from aml_enopt.surrogates.value.surrogate import ValueSurrogate
 
@@ -25,8 +25,6 @@ class AmlValueSettings(Settings):
 
 def aml_value(run: Run, settings: AmlValueSettings) -> Stop:
     start = run.evaluator.begin()
-    if not run.evaluator.space.free.any():
-        return Stop(Reason.CONVERGED, "The bounds fix every control.", 0.0)
     surrogate = ValueSurrogate(run, start, settings.tolerance, network=settings.network)
     return trust_region(run, surrogate, start, settings.radius, next_radius=surrogate.next_radius)
 

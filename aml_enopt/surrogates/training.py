@@ -1,4 +1,4 @@
-"""The one network trainer: L-BFGS, early stopping and restarts (Wert 2024, algorithms 6 and 7).
+"""The network trainer: L-BFGS, early stopping and restarts (Wert 2024, algorithms 6 and 7).
 
 Importing this module imports torch, which takes a second or two. Methods that may never need a
 network import it where they first train one.
@@ -59,22 +59,15 @@ def train(
     validation: Examples,
     settings: NetworkSettings,
     rng: np.random.Generator,
-    warm_start: Network | None = None,
 ) -> Fit:
-    """Keep the weights with the least validation loss over all epochs of all restarts.
-
-    With `warm_start`, a network of the same shape, the first attempt goes on from its weights.
-    """
+    """Keep the weights with the least validation loss over all epochs of all restarts."""
     began = time.perf_counter()
     widths = (training.inputs.shape[1], *settings.hidden_layers, training.outputs.shape[1])
     network = Network(widths, settings.activation, np.float32)
     attempts = []
     with single_threaded(), torch.inference_mode():
-        for attempt in range(settings.restarts + 1):
-            if attempt == 0 and warm_start is not None:
-                network.weights[:] = warm_start.weights
-            else:
-                network.initialise(settings.initialisation, rng)
+        for _ in range(settings.restarts + 1):
+            network.initialise(settings.initialisation, rng)
             attempts.append(_descend(network, training, validation, settings))
         validation_loss, network.weights[:] = min(attempts, key=lambda attempt: attempt[0])
         training_loss = network.loss(*training.tensors())
