@@ -9,10 +9,11 @@ from aml_enopt.arrays import Array
 from aml_enopt.evaluation.costs import StateCost
 from aml_enopt.evaluation.space import ControlSpace
 from aml_enopt.surrogates.network_settings import NetworkSettings
+from aml_enopt.surrogates.quadratic import Quadratic
 from aml_enopt.surrogates.state.archive import Archive, Pairs, rms
 from aml_enopt.surrogates.state.dynamics import Dynamics, Linearisation
 from aml_enopt.surrogates.state.inputs import StepInputs
-from aml_enopt.surrogates.state.local_cost import Quadratic, local_cost
+from aml_enopt.surrogates.state.local_cost import local_cost
 from aml_enopt.surrogates.state.local_law import LocalLaw
 from aml_enopt.surrogates.state.secants import correct
 from aml_enopt.surrogates.state.step_regression import Prior

@@ -1,44 +1,14 @@
 """The known cost near the centre, as a quadratic in the controls."""
 
-from dataclasses import dataclass
 from itertools import combinations
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from aml_enopt.arrays import Array
 from aml_enopt.evaluation.costs import StateCost
 from aml_enopt.evaluation.space import ControlSpace
-
-
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """s ↦ gradient·s + ½ s·hessian·s, for a step s of the free controls in units of their scale."""
-
-    gradient: Array
-    hessian: Array
-
-    def __call__(self, step: Array) -> tuple[float, Array]:
-        bend = self.hessian @ step
-        return float((self.gradient + bend / 2) @ step), self.gradient + bend
-
-    def rough_decrease(self, radius: float) -> float:
-        """About how far the model falls within the box, ignoring the bounds."""
-        factor = self.factor(np.abs(self.gradient).mean() / radius)
-        return float(np.sum(solve_triangular(factor, self.gradient, lower=True) ** 2))
-
-    def factor(self, damping: Array | float) -> Array:
-        """A Cholesky factor of the Hessian plus `damping`, shifted as far as that takes."""
-        matrix = self.hessian + np.diag(np.broadcast_to(damping, self.gradient.shape))
-        if not np.isfinite(matrix).all():
-            raise np.linalg.LinAlgError("the model's Hessian is not finite")
-        shift = 1e-10 * np.abs(matrix).max() or 1.0
-        while True:
-            try:
-                return np.linalg.cholesky(matrix + shift * np.eye(len(matrix)))
-            except np.linalg.LinAlgError:
-                shift *= 30
+from aml_enopt.surrogates.quadratic import Quadratic
 
 
 class UndefinedCost(Exception):

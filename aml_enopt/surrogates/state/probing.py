@@ -6,8 +6,8 @@ from scipy.linalg import solve_triangular
 
 from aml_enopt.arrays import Array
 from aml_enopt.evaluation.space import ControlSpace
+from aml_enopt.surrogates.quadratic import Quadratic
 from aml_enopt.surrogates.state.archive import rms
-from aml_enopt.surrogates.state.local_cost import Quadratic
 
 
 def first_directions(space: ControlSpace, count: int, rng: np.random.Generator) -> Array:

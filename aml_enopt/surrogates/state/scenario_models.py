@@ -10,12 +10,12 @@ from aml_enopt.arrays import Array
 from aml_enopt.evaluation.evaluator import Evaluator, Point
 from aml_enopt.methods.base import Iteration
 from aml_enopt.stopping import Reason, Stop
-from aml_enopt.surrogates.box_quadratic import minimize_quadratic
 from aml_enopt.surrogates.network_settings import NetworkSettings
+from aml_enopt.surrogates.quadratic import Quadratic, minimize_quadratic
 from aml_enopt.surrogates.risk_subproblem import minimize_risk
 from aml_enopt.surrogates.state.archive import Archive, states_of
 from aml_enopt.surrogates.state.learner import Learner, Surprise
-from aml_enopt.surrogates.state.local_cost import Quadratic, UndefinedCost
+from aml_enopt.surrogates.state.local_cost import UndefinedCost
 from aml_enopt.surrogates.trust_region import Proposal
 from aml_enopt.threads import single_threaded
 

@@ -92,7 +92,7 @@ class StepRegression:
         covariance = self._products * (prior.stepwise + _DRIFT_PER_SMOOTH * prior.smooth * self._drifts)
         diagonals = _diagonals(covariance)
         diagonals += 1e-12 * diagonals + prior.error * self._errors + prior.noise * self._noises
-        factors: Array = np.linalg.cholesky(covariance)
+        factors = np.asarray(np.linalg.cholesky(covariance), dtype=np.float64)
         white = _forward_substitute(factors, self._both)
         features, outputs = white[..., :width], white[..., width:]
         moments = features.transpose(0, 2, 1) @ white

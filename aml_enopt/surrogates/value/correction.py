@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aml_enopt.methods.base import Iteration
-from aml_enopt.surrogates.value.trend import Quadratic, Trend
+from aml_enopt.surrogates.quadratic import Quadratic
+from aml_enopt.surrogates.value.trend import Trend
 from aml_enopt.threads import single_threaded
 
 if TYPE_CHECKING:

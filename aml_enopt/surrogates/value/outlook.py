@@ -8,9 +8,9 @@ from scipy import linalg
 
 from aml_enopt.arrays import Array
 from aml_enopt.evaluation.space import ControlSpace
-from aml_enopt.surrogates.box_quadratic import minimize_quadratic
+from aml_enopt.surrogates.quadratic import Quadratic, minimize_quadratic
 from aml_enopt.surrogates.subproblem import minimize_in_box
-from aml_enopt.surrogates.value.trend import Quadratic, Trend
+from aml_enopt.surrogates.value.trend import Trend
 
 _LARGEST_CONDITION = 1e12
 

@@ -9,7 +9,8 @@ import torch
 from aml_enopt.arrays import Array
 from aml_enopt.surrogates.lbfgs import lbfgs
 from aml_enopt.surrogates.network import Network
-from aml_enopt.surrogates.value.trend import Quadratic, Trend
+from aml_enopt.surrogates.quadratic import Quadratic
+from aml_enopt.surrogates.value.trend import Trend
 
 _INPUTS = 12
 _HIDDEN = (12, 12)

@@ -6,25 +6,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from aml_enopt.arrays import Array
+from aml_enopt.surrogates.quadratic import Quadratic
 from aml_enopt.surrogates.value.kernel import Kernel, Sites
 
 # The share of each prior variance that rounding is allowed to blur.
 _JITTER = 1e-13
-
-
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """s ↦ gradient · s + ½ sᵀ hessian s."""
-
-    gradient: Array
-    hessian: Array
-
-    def __call__(self, step: Array) -> tuple[float, Array]:
-        curved = self.hessian @ step
-        return float(step @ (self.gradient + curved / 2)), self.gradient + curved
-
-    def values(self, steps: Array) -> Array:
-        return np.sum(steps * (self.gradient + steps @ self.hessian / 2), axis=1)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import optimize
 
 from aml_enopt.arrays import Array
+from aml_enopt.surrogates.quadratic import Quadratic
 from aml_enopt.surrogates.value.outlook import Frame
-from aml_enopt.surrogates.value.trend import Quadratic
 
 _MOST_FAILURES = 60
 

@@ -1,4 +1,6 @@
-"""The exact minimiser of a convex quadratic in a box."""
+"""Quadratic models, and the exact minimiser of a convex one in a box."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +10,38 @@ from aml_enopt.arrays import Array
 
 _MOST_STEPS = 100
 _LENGTHS = 0.5 ** np.arange(30)
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """s ↦ gradient·s + ½ s·hessian·s, for a step s of the controls in units of their scale."""
+
+    gradient: Array
+    hessian: Array
+
+    def __call__(self, step: Array) -> tuple[float, Array]:
+        bend = self.hessian @ step
+        return float((self.gradient + bend / 2) @ step), self.gradient + bend
+
+    def values(self, steps: Array) -> Array:
+        return np.sum(steps * (self.gradient + steps @ self.hessian / 2), axis=1)
+
+    def rough_decrease(self, radius: float) -> float:
+        """About how far the model falls within the box, ignoring the bounds."""
+        factor = self.factor(np.abs(self.gradient).mean() / radius)
+        return float(np.sum(linalg.solve_triangular(factor, self.gradient, lower=True) ** 2))
+
+    def factor(self, damping: Array | float) -> Array:
+        """A Cholesky factor of the Hessian plus `damping`, shifted as far as that takes."""
+        matrix = self.hessian + np.diag(np.broadcast_to(damping, self.gradient.shape))
+        if not np.isfinite(matrix).all():
+            raise np.linalg.LinAlgError("the model's Hessian is not finite")
+        shift = 1e-10 * np.abs(matrix).max() or 1.0
+        while True:
+            try:
+                return np.linalg.cholesky(matrix + shift * np.eye(len(matrix)))
+            except np.linalg.LinAlgError:
+                shift *= 30
 
 
 def minimize_quadratic(gradient: Array, hessian: Array, lower: Array, upper: Array) -> Array:
