@@ -53,6 +53,13 @@ class Constraints:
         excess = np.maximum(self._lower - values, values - self._upper) / self._units
         return bool(np.all(excess <= np.where(self._equal, _EQUALITY_TOLERANCE, _INEQUALITY_TOLERANCE)))
 
+    def active_normals(self, x: Array) -> Array:
+        """The unit normals of the constraints that `x` presses against, for steps in units of the scale."""
+        values = self._values(x)
+        room = np.minimum(values - self._lower, self._upper - values) / self._units
+        normals = (self._jacobian(x) * self._scale)[room < 100 * _MARGIN]
+        return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
+
     def minimize(self, function: SmoothFunction, start: Array, lower: Array, upper: Array) -> Array:
         """Minimise a cheap function that varies by about one over the box, under the constraints."""
         width = np.minimum(upper - lower, self._scale)

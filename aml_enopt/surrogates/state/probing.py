@@ -22,14 +22,18 @@ def first_directions(space: ControlSpace, count: int, rng: np.random.Generator) 
 class Probing:
     """Draws probes from N(0, H⁻¹), where an error of the gradient costs most.
 
-    H is the model's Hessian, stiffened for controls that the planned step presses against a limit.
+    H is the model's Hessian, stiffened where the planned step presses against a limit.
     A gradient error e costs ½ e·H⁻¹e of the decrease, which is half the mean square of e·d over
     such probes d. So a few probes estimate that loss, however many controls there are.
     """
 
-    def __init__(self, model: Quadratic, step: Array, at_limit: NDArray[np.bool_]) -> None:
-        pressure = np.abs(model(step)[1]) * at_limit
-        self._factor = model.factor(pressure / max(float(rms(step)), 1e-12))
+    def __init__(self, model: Quadratic, step: Array, at_limit: NDArray[np.bool_], normals: Array) -> None:
+        """`at_limit` marks the controls at the box's edge, and `normals` are the active constraints'."""
+        slope, length = model(step)[1], max(float(rms(step)), 1e-12)
+        multipliers = np.linalg.lstsq(normals[:, ~at_limit].T, slope[~at_limit], rcond=1e-8)[0]
+        stiffened = model.hessian + (normals.T * np.abs(multipliers)) @ normals / length
+        pressure = np.abs(slope - multipliers @ normals) * at_limit
+        self._factor = Quadratic(model.gradient, stiffened).factor(pressure / length)
 
     def directions(self, count: int, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((len(self._factor), count))

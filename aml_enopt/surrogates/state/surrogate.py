@@ -104,10 +104,16 @@ class StateSurrogate:
         """Test the model on a batch of new solves, which sets `_loss`, and then learn from them."""
         planned, box = self._proposal.x, self._space.around(centre.x, 0.999 * radius * self._space.scale)
         at_limit = ((planned <= box.lower) | (planned >= box.upper))[self._space.free]
+        constraints = self._space.constraints
+        normals = np.empty((0, planned.size)) if constraints is None else constraints.active_normals(planned)
+        step, travelled = (self._models.step(centre, x) for x in (planned, self._space.start))
+        # Ever smaller probes would end in the rounding, or the tolerance, of any simulator.
+        least = max(0.01 * np.abs(travelled).max(), 1e-11 * np.abs(centre.x / self._space.scale).max())
+        size = _PROBE_SHARE * max(min(self._last_length, 2 * radius), least)
         with single_threaded():
-            probing = Probing(self._models.convex_part(), self._models.step(centre, planned), at_limit)
+            probing = Probing(self._models.convex_part(), step, at_limit, normals[:, self._space.free])
             steps = np.array(
-                [self._sized(row, radius) for row in probing.directions(self._batch, self._run.rng)]
+                [self._sized(row, size) for row in probing.directions(self._batch, self._run.rng)]
             )
         losses = []
         for point in self._run.evaluator.assess(probe_points(self._space, centre.x, steps), "states"):
@@ -118,8 +124,7 @@ class StateSurrogate:
             self._loss = max(float(np.mean(losses)), 0.0)
             self._fit(centre, radius, adapt=not self._exact and len(self._first.archive) < _FEW_PAIRS)
 
-    def _sized(self, direction: Array, radius: float) -> Array:
-        size = _PROBE_SHARE * min(max(self._last_length, 1e-3), 2 * radius)
+    def _sized(self, direction: Array, size: float) -> Array:
         return direction * max(
             size, self._noise.least_probe(typical_state(self._first.response_to(direction)))
         )
