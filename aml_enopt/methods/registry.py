@@ -5,6 +5,7 @@ from typing import Any
 
 from aml_enopt.evaluation.evaluator import Evaluator
 from aml_enopt.methods.base import Method
+from aml_enopt.scenarios.risk import CVaR
 from aml_enopt.settings import unknown_name
 
 OWN_METHODS = ("fom-enopt", "aml-enopt", "aml-value", "aml-state", "enopt")
@@ -13,9 +14,12 @@ PEERS = ("lbfgsb", "cobyqa", "cma-es", "dfo-ls", "adjoint")
 
 def resolve_name(name: str, evaluator: Evaluator) -> str:
     """The method that `name` stands for: `auto` is the best one that the objective allows."""
-    if name == "auto":
-        return "aml-state" if evaluator.offers_states else "aml-value"
-    return name
+    if name != "auto":
+        return name
+    if evaluator.offers_states:
+        return "aml-state"
+    # CVaR has a kink at its optimum. aml-value sees only the kinked value; enopt models each scenario.
+    return "enopt" if isinstance(evaluator.risk, CVaR) else "aml-value"
 
 
 def load_method(name: str) -> Method[Any]:

@@ -94,3 +94,13 @@ def test_every_exported_name_loads_and_a_worker_imports_no_scipy():
     assert all(callable(getattr(aml_enopt, name)) for name in aml_enopt.__all__)
     code = "import sys, aml_enopt.evaluation.workers.worker; sys.exit('scipy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_auto_finds_the_kink_of_cvar():
+    # The worst of three distances is least at the centre of the circle through the points.
+    corners = [np.array([np.cos(angle), np.sin(angle)]) for angle in (0.0, 2.0, 4.5)]
+    result = minimize(
+        lambda x, w: np.sum((x - w) ** 2), [2.0, 1.0], scenarios=corners, risk="cvar:0.9", seed=0
+    )
+    assert result.success
+    assert result.x == pytest.approx([0, 0], abs=1e-5)
