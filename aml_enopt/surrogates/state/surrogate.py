@@ -39,6 +39,7 @@ class StateSurrogate:
         self._last_length = settings.radius
         # The first step is taken on trust, since it tests the model as well as a probe would.
         self._exact = True
+        # What the gradient's error costs of the decrease, or None until probes have tested this model.
         self._loss: float | None = None
         self._remaining: float | None = None
         # Before any step there is nothing to tell a nonlinear simulator from a linear one.
@@ -54,18 +55,14 @@ class StateSurrogate:
         negligible = self._termination.negligible(centre.value, noise)
         if not self._exact or self._proposal.decrease <= 10 * negligible:
             for _ in range(_MOST_PROBE_ROUNDS):
-                if self._loss is not None and self._loss <= max(
-                    _TRUSTED * self._proposal.decrease, negligible / 3
-                ):
+                bearable = max(_TRUSTED * self._proposal.decrease, negligible / 3)
+                if self._loss is not None and self._loss <= bearable:
                     break
                 self._probe(centre, radius, noise)
-        within_reach = self._proposal.decrease
-        beyond = (
-            self._models.minimise(centre, max(4 * radius, 1.0)).decrease
-            if self._proposal.reach > 0.999
-            else 0.0
-        )
-        self._remaining = max(within_reach, beyond) + (self._loss or 0.0)
+        within_reach = promised = self._proposal.decrease
+        if self._proposal.reach > 0.999:
+            promised = max(promised, self._models.minimise(centre, max(4 * radius, 1.0)).decrease)
+        self._remaining = promised + (self._loss or 0.0)
         if self._loss is not None:
             self._termination.check(centre.value, self._remaining, within_reach, noise, radius)
         return centre
