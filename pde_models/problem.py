@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from pde_models.arrays import Array, Sparse
+from pde_models.batch import control_rows, values_or_nan
 from pde_models.discrete.controls import ControlSpace
 from pde_models.discrete.cost import Cost, RestrictedCost
 from pde_models.errors import ProblemError, SolveError, step_failure
@@ -100,19 +101,16 @@ class Problem:
 
     def evaluate(self, X: ArrayLike) -> Array:
         """j for each row of X, by time stepping; NaN where the simulation fails."""
-        return np.array([np.nan if isinstance(row, SolveError) else row[0] for row in self.simulate(X)])
+        return values_or_nan(self.simulate(X))
 
     def simulate(self, X: ArrayLike, states: bool = False) -> list[Outcome]:
         """For each row of X, the pair (j, its states or None), or the SolveError of a failed simulation."""
-        rows = np.asarray(X, dtype=float)
+        rows = control_rows(X, self._controls.start.size)
         if rows.shape == (0,):
             return []
-        size = self._controls.start.size
-        if rows.ndim != 2 or rows.shape[1] != size:
-            raise ProblemError(f"X must have the shape (count, {size}), one control a row, not {rows.shape}")
         controls = np.ascontiguousarray(rows).reshape(len(rows), *self._controls.start.shape)
-        finite = np.isfinite(controls).all(axis=1)
-        usable = finite.all(axis=1)
+        finite = np.asarray(np.isfinite(controls).all(axis=1))
+        usable = np.asarray(finite.all(axis=1))
         outcomes = iter(self._dynamics.simulate(self._cost, controls[usable], states))
         return [
             next(outcomes) if ok else step_failure(self.times[np.argmin(row)], "the control is not finite")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
 from pde_models.arrays import Array
+from pde_models.batch import control_rows, values_or_nan
 from pde_models.command import summary
 from pde_models.command.description import read_description
 from pde_models.command.evaluation import evaluate, prepare
@@ -77,15 +78,12 @@ class CommandProblem:
 
     def evaluate(self, X: ArrayLike) -> Array:
         """j for each row of X, one command after another; NaN where it fails."""
-        return np.array([np.nan if isinstance(row, SolveError) else row[0] for row in self.simulate(X)])
+        return values_or_nan(self.simulate(X))
 
     def simulate(self, X: ArrayLike, states: bool = False) -> list[tuple[float, Array | None] | SolveError]:
         """For each row of X, the pair (j, its trajectory or None), or the SolveError of a failed command."""
-        rows, size = np.asarray(X, dtype=float), self._controls.start.size
-        if rows.shape != (0,) and rows.shape[1:] != (size,):
-            raise ProblemError(f"X must have the shape (count, {size}), one control a row, not {rows.shape}")
         outcomes: list[tuple[float, Array | None] | SolveError] = []
-        for x in rows:
+        for x in control_rows(X, self._controls.start.size):
             try:
                 outcomes.append(self._run(x, states))
             except SolveError as error:
