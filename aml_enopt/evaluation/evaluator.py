@@ -109,6 +109,8 @@ class Evaluator:
         for _ in range(_SCENARIO_RETRIES):
             bad = np.array([solve.error is not None for solve in solves]).reshape(-1, width)
             again = np.flatnonzero(bad & (bad.mean(axis=1, keepdims=True) <= 0.5))
+            if not again.size:
+                break
             for position, solve in zip(again, self.solve([tasks[p] for p in again]), strict=True):
                 solves[position] = solve
         grouped = [tuple(solves[first : first + width]) for first in range(0, len(solves), width)]

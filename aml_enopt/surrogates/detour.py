@@ -21,9 +21,10 @@ class Detour:
         moved = np.flatnonzero(target != centre)
         blamed = moved if self._blamed is None else np.intersect1d(self._blamed, moved)
         self._blamed = None
-        groups = [*np.array_split(self._rng.permutation(blamed), 2), blamed]
+        halves = np.array_split(self._rng.permutation(blamed), 2) if blamed.size > 1 else []
+        groups = [*halves, blamed]
         held = [np.isin(np.arange(centre.size), group) for group in groups if 0 < group.size < moved.size]
-        return [np.where(mask, centre, target) for mask in held[: blamed.size + (blamed.size > 1)]]
+        return [np.where(mask, centre, target) for mask in held]
 
     def worked(self, option: Array, target: Array) -> None:
         self._blamed = np.flatnonzero(option != target)
