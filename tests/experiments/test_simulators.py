@@ -173,7 +173,9 @@ def test_a_disguise_changes_the_outputs_but_not_the_cost_or_the_limits(disguise)
     states, handed_out = case.trajectory(x), disguised.trajectory(x)
     assert np.array_equal(states, handed_out) == (disguise == "plain")
     np.testing.assert_array_equal(handed_out, disguised.trajectory(x))
-    assert disguised.simulator(x) == pytest.approx(case.simulator(x), rel=1e-6)
+    # The cost takes differences of the states, which magnify their rounding.
+    rounding = float(np.finfo(np.float32 if disguise == "single_precision" else float).eps)
+    assert disguised.simulator(x) == pytest.approx(case.simulator(x), rel=1000 * rounding)
     limited = disguised.limits[0].function(x, handed_out)
     np.testing.assert_allclose(limited, case.limits[0].function(x, states), rtol=1e-6)
 

@@ -104,11 +104,12 @@ def taylor_order():
     """The order at which j(x + hd) − j(x) − h ∇j·d vanishes: 2 for the true gradient, 1 for any other."""
 
     def order(problem, x, function=None):
-        direction = np.random.default_rng(1).standard_normal(len(x))
+        # Along a single direction, the curvature may be too small by chance to outweigh the cubic term.
+        directions = np.random.default_rng(1).standard_normal((3, len(x)))
         value, gradient = problem.value_and_gradient(x)
         steps = np.array([1e-2, 1e-3, 1e-4])
-        values = np.array([(function or problem)(x + h * direction) for h in steps])
-        remainders = np.abs(values - value - steps * (gradient @ direction))
+        values = np.array([[(function or problem)(x + h * d) for h in steps] for d in directions])
+        remainders = np.abs(values - value - np.outer(directions @ gradient, steps)).sum(axis=0)
         return np.polyfit(np.log(steps), np.log(remainders), 1)[0]
 
     return order

@@ -245,17 +245,19 @@ def test_a_linear_problem_with_a_limit_is_a_quadratic_programme():
 
     response = np.array([linear(unit).ravel() for unit in np.eye(20)]).T
     hessian, gradient = response.T @ response + 0.1 * np.eye(20), -response.sum(axis=0)
-    # The dual of min ½ xᵀHx + gᵀx under Rx ≤ 0.5 is a problem of non-negative least squares.
+    # Below the highest state of the optimum without a limit, so that the limit is active for any numbers.
+    upper = 0.6 * np.max(response @ np.linalg.solve(hessian, -gradient))
+    # The dual of min ½ xᵀHx + gᵀx under Rx ≤ upper is a problem of non-negative least squares.
     root = np.linalg.cholesky(hessian)
     rows, pull = np.linalg.solve(root, response.T), np.linalg.solve(root, gradient)
-    shares = scipy.optimize.nnls(np.vstack([-rows, -0.5 - pull @ rows]), np.eye(21)[-1])[0]
-    rest = np.vstack([-rows, -0.5 - pull @ rows]) @ shares - np.eye(21)[-1]
+    shares = scipy.optimize.nnls(np.vstack([-rows, -upper - pull @ rows]), np.eye(21)[-1])[0]
+    rest = np.vstack([-rows, -upper - pull @ rows]) @ shares - np.eye(21)[-1]
     exact = np.linalg.solve(root.T, -rest[:-1] / rest[-1] - pull)
 
     simulator = Simulator(linear, lambda x, states: np.sum((states - 1) ** 2) + 0.1 * x @ x)
-    limit = StateConstraint(lambda x, states: states, upper=0.5)
+    limit = StateConstraint(lambda x, states: states, upper=upper)
     result = minimize(simulator, np.zeros(20), times=range(20), bounds=(-3, 3), constraints=limit, seed=0)
-    assert linear(exact).max() == pytest.approx(0.5)
+    assert linear(exact).max() == pytest.approx(upper)
     assert result.success
     assert result.nfev <= 20
     assert result.x == pytest.approx(exact, abs=1e-3)

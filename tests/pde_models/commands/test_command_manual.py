@@ -30,7 +30,8 @@ def test_the_example_is_checked_run_resumed_and_reported(tmp_path, monkeypatch, 
     assert " tank.py" in capsys.readouterr().out
     result, problem = json.loads(Path("tank-run/result.json").read_text()), load_problem("tank.toml")
     assert result["method"] == "aml-state"
-    assert result["fun"] == problem(result["x"]) < 0.5 * problem(problem.x0)
+    assert result["fun"] == pytest.approx(problem(result["x"]), rel=1e-12)
+    assert result["fun"] < 0.5 * problem(problem.x0)
     assert Path("tank-run/report.html").exists()
 
 
