@@ -33,6 +33,8 @@ _ROUNDS = 10
 _CORRECTIONS = 2
 # A gain below this share of the gain so far is rounding.
 _ROUNDING = 1e-12
+# A shortened step that gains so many times what the slope predicts has met rounding, and shows no curvature.
+_UNEXPLAINED_GAIN = 10.0
 
 
 def _excess(point: LocalProgramme) -> float:
@@ -96,8 +98,11 @@ class SQP:
                 self._relax(_excess(accepted))
 
             accepted.include(np.append(direction.rows, self._worst_rows(accepted)))
-            gradient_change = accepted.lagrangian_gradient(direction) - current.lagrangian_gradient(direction)
-            hessian = bfgs(hessian, accepted.step - current.step, gradient_change)
+            change = accepted.step - current.step
+            length = np.abs(change).max() / np.abs(direction.change).max()
+            if accepted is trial or gain < _UNEXPLAINED_GAIN * length * linear_reduction:
+                after, before = (point.lagrangian_gradient(direction) for point in (accepted, current))
+                hessian = bfgs(hessian, change, after - before)
         return hessian
 
     def _is_level_out_of_reach(self, before: LocalProgramme, after: LocalProgramme) -> bool:

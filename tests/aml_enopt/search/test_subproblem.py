@@ -163,3 +163,14 @@ def test_many_controls_in_a_box_need_no_dense_matrix():
     draws = found.directions(5, rng)
     assert draws[:, np.abs(target) < 1.9].all()
     assert not draws[:, np.abs(target) > 2.1].any()
+
+
+def test_rounding_in_the_model_is_not_taken_for_curvature():
+    def model(step):
+        """Near its minimum, where errors of 1e-9 in the values make only the shortest steps seem to gain."""
+        is_tiny = 0 < np.abs(step).max() < 1e-12
+        error = -1e-9 if is_tiny else 1e-9 * step.any()
+        return Prediction(np.array([step @ step / 2 + error]), lambda: step + 1e-6 * (not is_tiny))
+
+    found = solve_subproblem(model, box(2), hessian=np.eye(2))
+    assert found.hessian == pytest.approx(np.eye(2))
