@@ -91,7 +91,6 @@ VARIANTS = {
     "no-probes": (model, "POOR_STEPS_BEFORE_PROBE", math.inf),
     "random-probes": (model, "PROBE_CANDIDATES", 1),
     "no-halving": (loop, "MOST_HALVINGS", 0),
-    "always-shrink": (loop, "SHRINKAGE_WITHOUT_DATA", 0.0),
 }
 
 

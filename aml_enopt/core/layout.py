@@ -59,6 +59,11 @@ class Layout:
         return self.blocks[-1].slice.stop
 
     @property
+    def is_static(self) -> bool:
+        """Whether no control is a function of time."""
+        return all(block.times is None for block in self.blocks)
+
+    @property
     def times(self) -> Array | None:
         """The times that all blocks share. None if one is static, or has times of its own."""
         first = self.blocks[0].times

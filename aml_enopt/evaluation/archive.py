@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from aml_enopt.evaluation.simulation import Task
 from aml_enopt.evaluation.space import ControlSpace
 from aml_enopt.scenarios.base import Sample
 from aml_enopt.scenarios.risk import Risk, risk_value
+
+
+class SingleSolve(NamedTuple):
+    """A control that was solved in the scenario with this `key`, though perhaps in no other."""
+
+    x: Array
+    key: int
+    outcome: Outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +47,9 @@ class Point:
     def violation(self) -> Violation:
         """Of the limits on states, each in the scenario where it is worst."""
         return Violation.worst([solve.violation for solve in self.solves])
+
+    def single_solves(self, sample: Sample) -> list[SingleSolve]:
+        return [SingleSolve(self.x, key, solve) for key, solve in zip(sample.keys, self.solves, strict=True)]
 
 
 class Archive:
@@ -71,9 +83,13 @@ class Archive:
         """Keep the trajectories of these points for the next method."""
         for point in points:
             if not point.failed:
-                for key, solve in zip(self.sample.keys, point.solves, strict=True):
-                    if solve.trajectory is not None:
-                        self._cache[point.x.tobytes(), key] = solve
+                self.keep_single_solves(point.single_solves(self.sample))
+
+    def keep_single_solves(self, solves: Iterable[SingleSolve]) -> None:
+        """Keep the trajectories of these solves, which have been counted."""
+        for x, key, solve in solves:
+            if solve.trajectory is not None:
+                self._cache[x.tobytes(), key] = solve
 
     def move_start_to_best(self) -> None:
         """For a method that begins in the middle of a run."""
@@ -111,9 +127,22 @@ class Archive:
         """Each control that was solved in all scenarios, in the order solved."""
         controls = dict.fromkeys(control for control, _ in self._cache)
         whole = [point for control in controls if (point := self._point(np.frombuffer(control).copy()))]
-        # Methods model only the free controls, and would misread a point that differs in a fixed one.
+        return [point for point in whole if self._keeps_fixed_controls(point.x)]
+
+    def single_solves(self) -> list[SingleSolve]:
+        """Each solve in a scenario of the sample whose trajectory is kept here, in the order solved."""
+        keys = set(self.sample.keys)
+        solves = (
+            SingleSolve(np.frombuffer(control).copy(), key, solve)
+            for (control, key), solve in self._cache.items()
+            if key in keys and solve.trajectory is not None
+        )
+        return [solve for solve in solves if self._keeps_fixed_controls(solve.x)]
+
+    def _keeps_fixed_controls(self, x: Array) -> bool:
+        """Methods model only the free controls, and would misread a solve that differs in a fixed one."""
         fixed = ~self.space.free
-        return [point for point in whole if np.array_equal(point.x[fixed], self.space.lower[fixed])]
+        return np.array_equal(x[fixed], self.space.lower[fixed])
 
     def _point(self, x: Array) -> Point | None:
         control = x.tobytes()

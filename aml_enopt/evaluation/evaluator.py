@@ -61,7 +61,7 @@ class Evaluator(Archive):
         self.next_number = 0
         self.model = lru_cache(_MODELS_KEPT)(simulation.model)
         self._inspector = Inspector(self.model)
-        self._simulation = simulation
+        self.simulation = simulation
         self._runner = runner or InProcess(simulation)
         self._budget = math.inf if budget is None else budget
         self._singly = False
@@ -70,19 +70,23 @@ class Evaluator(Archive):
 
     @property
     def offers_states(self) -> bool:
-        model = self._simulation.first_model
+        model = self.simulation.first_model
         return model is not None and model.offers_states
 
     @property
     def offers_gradient(self) -> bool:
-        model = self._simulation.first_model
+        model = self.simulation.first_model
         return model is not None and model.offers_gradient
 
     @property
     def has_limits(self) -> bool:
         """Whether there are limits on states, the problem's own or the caller's."""
-        model = self._simulation.first_model
+        model = self.simulation.first_model
         return model is not None and bool(model.limits)
+
+    @property
+    def solves_left(self) -> float:
+        return self._budget - self.count
 
     def cost(self, scenario: int = 0) -> StateCost:
         """The known cost and limits of a trajectory. Using them is no solve."""
@@ -93,12 +97,12 @@ class Evaluator(Archive):
         known = self._start or self.best
         if known is not None and all(answers(solve, wanted) for solve in known.solves):
             return known
-        (point,) = self.assess((self.space.start if known is None else known.x)[None], wanted)
-        if point.failed:
-            raise self.failure("The objective failed at the start")
-        if point.trajectory is not None:
-            self._start = point
-        return point
+        return self._as_start(*self.assess((self.space.start if known is None else known.x)[None], wanted))
+
+    def begin_with(self, controls: Array, wanted: Output) -> tuple[Point, list[Point]]:
+        """Solve the start and these controls in one batch. It is for a run that has no solves yet."""
+        start, *others = self.assess(np.vstack([self.space.start, controls]), wanted)
+        return self._as_start(start), others
 
     def adopt(self, solves: Iterable[tuple[Task, Outcome]], *, counted: bool) -> None:
         """Take in finished solves: this run's, which are `counted`, or those of other runs.
@@ -175,6 +179,13 @@ class Evaluator(Archive):
         cause = "" if self._first_error is None else f" The first error was: {self._first_error}"
         return Stop(Reason.FAILED, f"{what}.{cause}")
 
+    def _as_start(self, point: Point) -> Point:
+        if point.failed:
+            raise self.failure("The objective failed at the start")
+        if point.trajectory is not None:
+            self._start = point
+        return point
+
     def _after_streak(self, last: Task) -> Stop:
         """If a search has made progress and its best control still solves, only a region is failing."""
         if self.best is not None and self.best.value < self.start_value:
@@ -189,7 +200,7 @@ class Evaluator(Archive):
         return self.space.clip(control) + 0.0  # Adding zero turns -0.0 into 0.0, for the cache.
 
     def _run(self, tasks: list[Task]) -> list[Outcome]:
-        affordable = tasks[: int(min(len(tasks), self._budget - self.count))]
+        affordable = tasks[: int(min(len(tasks), self.solves_left))]
         if self.has_limits:
             affordable = [replace(t, wanted="states") if t.wanted == "value" else t for t in affordable]
         if self._singly:

@@ -53,6 +53,11 @@ class ControlSpace:
         return self.lower < self.upper
 
     @property
+    def has_doubtful_scale(self) -> NDArray[np.bool_]:
+        """Marks the free controls whose scale is a guess that dwarfs the start."""
+        return (self.cautious_scale < self.scale) & self.free
+
+    @property
     def times(self) -> Array | None:
         """The times that all controls share, if they do."""
         return self.layout.times

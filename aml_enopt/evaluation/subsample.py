@@ -15,24 +15,24 @@ class Subsample(Evaluator):
     value. Enough of its budget is left to solve one control in the other scenarios.
     """
 
-    def __init__(self, whole: Evaluator, sample: Sample, start: Point) -> None:
-        super().__init__(whole._simulation, whole.space, risk=whole.risk)
+    def __init__(self, whole: Evaluator, sample: Sample) -> None:
+        super().__init__(whole.simulation, whole.space, risk=whole.risk)
         self.use_sample(sample)
-        self._whole, self._reserve = whole, len(whole.sample.keys) - len(sample.keys)
-        solves = dict(zip(whole.sample.keys, start.solves, strict=True))
-        for key in sample.keys:
-            self._enter(Task(start.x, key, "states"), solves[key], solves[key])
-        self.start_value = self.begin("states").value
+        self.model, self._whole = whole.model, whole
+        self._reserve = len(whole.sample.keys) - len(sample.keys)
+        for x, key, solve in whole.single_solves():
+            if key in sample.keys:
+                self._enter(Task(x, key, "states"), solve, solve)
+        self.start_value = self.points()[0].value
 
     def best_in_all_scenarios(self) -> Point:
         """Solve the best control in the other scenarios too."""
-        best, whole = self.begin("states"), self._whole
-        for key, solve in zip(self.sample.keys, best.solves, strict=True):
-            whole._cache[best.x.tobytes(), key] = solve
-        return whole.assess(best.x[None], "states")[0]
+        best = self.begin("states")
+        self._whole.keep_single_solves(best.single_solves(self.sample))
+        return self._whole.assess(best.x[None], "states")[0]
 
     def _run(self, tasks: list[Task]) -> list[Outcome]:
-        if self._whole.count + len(tasks) + self._reserve > self._whole._budget:
+        if len(tasks) + self._reserve > self._whole.solves_left:
             raise Stop(Reason.BUDGET, "The rest of the budget is needed for the other scenarios.")
         solves = self._whole.solve(tasks, fresh=True)
         for task, solve in zip(tasks, solves, strict=True):

@@ -172,7 +172,6 @@ class Execution:
                 )
             except HandOver as hand_over:
                 history.note(hand_over.why)
-                evaluator.keep_states(hand_over.points)
                 history.method = hand_over.method
             except Stop:
                 raise

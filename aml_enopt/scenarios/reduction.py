@@ -6,16 +6,17 @@ from aml_enopt.core.arrays import Array
 from aml_enopt.scenarios.base import Sample
 
 
-def representatives(sample: Sample, features: Array, count: int, rng: np.random.Generator) -> Sample:
+def representatives(sample: Sample, features: Array, count: int) -> Sample:
     """`count` scenarios, each with the weight of all that lie nearest to it.
 
     They are chosen one by one, for the least mean distance from a scenario to its representative.
-    `features` has a row for each scenario. Where those do not tell scenarios apart, chance decides.
+    `features` has a row for each scenario. Where those do not tell scenarios apart, a fixed shuffle decides:
+    the list may be sorted by a parameter, and a resumed run must choose as it did before.
     """
     products = features @ features.T
     squares = products.diagonal()
     distances = np.sqrt(np.maximum(squares[:, None] + squares - 2 * products, 0.0))
-    candidates, chosen = list(rng.permutation(len(features))), []
+    candidates, chosen = list(np.random.default_rng(0).permutation(len(features))), []
     to_nearest = np.full(len(features), np.inf)
     for _ in range(count):
         mean_distances = np.minimum(distances[candidates], to_nearest) @ sample.weights

@@ -11,8 +11,6 @@ LEAP = 8.0
 GROWTH = 2.0
 # Gentler than the usual quarter, because the model learns from a poor step too.
 SHRINKAGE = 0.6
-# A step that the gradient's error has spoilt would be no better if shorter. It hardly shrinks the radius.
-SHRINKAGE_WITHOUT_DATA = 0.9
 # A model gone wrong may take a tiny step, which says little about the radius. Count at least this share.
 SHORTEST_STEP = 0.25
 # Shorter steps are lost in rounding.

@@ -37,7 +37,7 @@ def decide(state: SearchState, plan: StepPlan | Probe | NoModel) -> Action:
     if expects_no_gain and state.probe_rounds < state.rules.spot_checks:
         return SpotCheck(plan)
     if _needs_data(state, plan) and plan.uncertainty.probes is not None:
-        return Probe(plan.uncertainty.probes())
+        return plan.uncertainty.probes()
     return Step(plan)
 
 
@@ -55,7 +55,7 @@ def _success(state: SearchState, plan: StepPlan) -> Stop | None:
         constants.NOISE_LEVELS_AT_STANDSTILL * state.noise.level,
         constants.MOST_HIDDEN * state.decrease_so_far,
     )
-    near_the_noise = state.is_noisy and remaining <= hidden
+    near_the_noise = hidden > state.tolerated and remaining <= hidden
     waited = state.tried > state.last_gain.tried + state.rules.patience_in_noise
     if near_the_noise and (waited or _has_stalled(state)):
         return Stop(Reason.CONVERGED, "Further progress is lost in the noise.", remaining)

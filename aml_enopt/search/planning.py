@@ -44,7 +44,7 @@ def plan_step(
     model: LocalModel | Probe | NoModel, state: SearchState
 ) -> tuple[StepPlan | Probe | NoModel, SearchState]:
     """The plan, and the state with the radius, penalty and noise that go with it. No model gives no plan."""
-    state = replace(state, new_solves=())
+    state = replace(state, new_solves=(), new_single_solves=())
     if isinstance(model, Probe | NoModel):
         return model, state
     noise = replace(state.noise, fitted=model.noise)
@@ -67,12 +67,14 @@ def steps_beside(plan: StepPlan, state: SearchState) -> Array:
     The probes lie where the centre is likeliest to be next, so the next fit knows its gradient.
     """
     solution, room = plan.solution, state.rules.batch - 1
-    factors = [factor for factor in constants.OTHER_RADII if factor < 1 or solution.is_on_boundary]
+    last_was_good = state.last_trial is None or state.last_trial.ratio > constants.GOOD_RATIO
+    may_go_further = solution.is_on_boundary and last_was_good
+    factors = [factor for factor in constants.OTHER_RADII if factor < 1 or may_go_further]
     length = state.radius * solution.relative_length
     regions = (replace(state.region, radius=factor * length) for factor in factors[: (room + 1) // 2])
     steps = [plan.model.minimise(region).step for region in regions]
     if plan.uncertainty.probes is not None and len(steps) < room:
-        steps += list(solution.step + plan.uncertainty.probes()[: room - len(steps)])
+        steps += list(solution.step + plan.uncertainty.probes().steps[: room - len(steps)])
     return np.reshape(steps, (-1, solution.step.size))
 
 

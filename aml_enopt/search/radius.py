@@ -17,7 +17,6 @@ class Trial:
         predicted_reduction: Of the merit, which is j where there are no limits.
         ratio: ρ, the actual over the predicted reduction. NaN if the solve failed.
         noise: The standard deviation of the noise in j.
-        gradient_error: Of the prediction's standard deviation, the part that grows linearly with the step.
     """
 
     centre: Point
@@ -26,7 +25,6 @@ class Trial:
     predicted_reduction: float = 0.0
     ratio: float = 0.0
     noise: float = 0.0
-    gradient_error: float = 0.0
 
     @property
     def was_solved(self) -> bool:
@@ -47,11 +45,6 @@ class Trial:
         shortfall = (constants.POOR_RATIO - self.ratio) * self.predicted_reduction
         return self.predicted_reduction <= 0 or not shortfall < constants.DEVIATIONS * self.noise
 
-    @property
-    def lacked_data(self) -> bool:
-        """Whether the gradient's error explains the miss. A shorter step would then fare no better."""
-        return self.miss < constants.DEVIATIONS * self.gradient_error
-
     def for_history(self) -> list[CheckedStep]:
         if not self.was_solved:
             return []
@@ -64,8 +57,7 @@ def next_radius(radius: float, trial: Trial) -> float:
     """Follows the step that was taken, which near the optimum is far shorter than the radius."""
     length = radius * trial.proposal.relative_length
     if trial.poor:
-        shrunk = constants.SHRINKAGE * min(radius, max(length, constants.SHORTEST_STEP * radius))
-        return max(shrunk, constants.SHRINKAGE_WITHOUT_DATA * length) if trial.lacked_data else shrunk
+        return constants.SHRINKAGE * min(radius, max(length, constants.SHORTEST_STEP * radius))
     if abs(trial.ratio - 1) < constants.EXACT_RATIO:
         return max(radius, constants.LEAP * length)
     return max(radius, constants.GROWTH * length) if trial.ratio > constants.GOOD_RATIO else radius

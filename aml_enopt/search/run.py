@@ -33,9 +33,9 @@ class Run:
 class HandOver(Exception):
     """Raised by a method to let another go on with all solves so far. The result gets the sentence `why`.
 
-    The evaluator keeps only the best point's trajectory, so the method passes on the `points` that it has.
+    The evaluator keeps only the best point's trajectory, unless the method has it keep more.
     """
 
-    def __init__(self, method: str, why: str, points: Sequence[Point] = ()) -> None:
+    def __init__(self, method: str, why: str) -> None:
         super().__init__(why)
-        self.method, self.why, self.points = method, why, points
+        self.method, self.why = method, why

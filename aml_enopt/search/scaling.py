@@ -94,7 +94,7 @@ class Scaling:
         """Try out ranges that dwarf the start, and may mean no limit. A block takes about two solves."""
         space = self.evaluator.space
         scale = space.scale.copy()
-        is_suspect = (space.cautious_scale < space.scale) & space.free
+        is_suspect = space.has_doubtful_scale
         more_room_above = space.upper - centre.x >= centre.x - space.lower
         for block in space.layout.blocks:
             indices = np.arange(space.size)[block.slice][is_suspect[block.slice]]

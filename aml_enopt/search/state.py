@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aml_enopt.core.arrays import Array
-from aml_enopt.evaluation.evaluator import Point
+from aml_enopt.evaluation.archive import Point, SingleSolve
 from aml_enopt.evaluation.space import ControlSpace
 from aml_enopt.search import constants
 from aml_enopt.search.limits import Penalty, ScaledLimits, mended_violation
@@ -42,6 +42,7 @@ class SearchState:
         limits: The rows of the limits on states, as laid out at the centre.
         plane: Fences off a region in which solves keep failing, if there is one.
         new_solves: The successful solves that the surrogate has not been shown yet.
+        new_single_solves: The same, of controls that need not have been solved in every scenario.
         probed: The probes since the last step. The centre moves to one of them if it beats that step.
         probe_rounds: The batches of probes or spot checks since the last step.
         neighbour: A solve near the centre. The noise is measured on the way to it.
@@ -68,6 +69,7 @@ class SearchState:
     iteration: int = 0
     tried: int = 0
     new_solves: tuple[Point, ...] = ()
+    new_single_solves: tuple[SingleSolve, ...] = ()
     probed: tuple[Point, ...] = ()
     probe_rounds: int = 0
     neighbour: Point | None = None
@@ -130,9 +132,9 @@ class SearchState:
     def is_noisy(self) -> bool:
         return self.negligible > self.tolerated
 
-    def is_within_reach(self, point: Point) -> bool:
+    def is_within_reach(self, x: Array) -> bool:
         """A solve beyond the wide region was made under a wrong guess of the scales, and would mislead."""
-        return bool(np.abs(self.wide_region.steps(point.x)).max() <= self.wide_region.radius)
+        return bool(np.abs(self.wide_region.steps(x)).max() <= self.wide_region.radius)
 
     def after_probes(self, points: Sequence[Point], overlooked: Sequence[float] = ()) -> Self:
         """With the probes that succeeded. Spot checks also give samples of the `overlooked` decrease."""
@@ -146,12 +148,16 @@ class SearchState:
         )
         return state.with_neighbour_among(points)
 
+    def after_single_probes(self, solves: Sequence[SingleSolve], changes: Array) -> Self:
+        """With the probes of single scenarios that succeeded. `changes` are those of their values."""
+        first_change = self.first_change or float(_sizes_short_of_blowing_up(changes).max(initial=0.0))
+        return replace(self.after_probes([]), new_single_solves=tuple(solves), first_change=first_change)
+
     def with_neighbour_among(self, points: Sequence[Point]) -> Self:
         """Take the solve that changed j most, short of blowing up."""
-        changes = np.nan_to_num(np.abs([point.value - self.centre.value for point in points]))
+        changes = _sizes_short_of_blowing_up(np.array([point.value - self.centre.value for point in points]))
         if not changes.any():
             return self
-        changes[changes / constants.BLOWN_UP > changes[changes > 0].min()] = 0.0
         first_change = self.first_change or float(changes.max())
         return replace(self, neighbour=points[int(changes.argmax())], first_change=first_change)
 
@@ -245,3 +251,9 @@ class SearchState:
             if point.violation.relative <= violation and self.space.feasible(point.x)
         ]
         return replace(self, centre=min([self.centre, *admissible], key=self.penalty.merit))
+
+
+def _sizes_short_of_blowing_up(changes: Array) -> Array:
+    """|changes|, with zero for one that failed or that dwarfs the smallest."""
+    sizes = np.nan_to_num(np.abs(changes))
+    return np.where(sizes / constants.BLOWN_UP > sizes[sizes > 0].min(initial=np.inf), 0.0, sizes)

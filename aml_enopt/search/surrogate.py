@@ -1,6 +1,6 @@
 """What the trust-region loop asks of a surrogate. It fits and predicts, and never solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -25,13 +25,13 @@ class ModelUncertainty:
     Attributes:
         overlooked: The decrease that the gradient's error hides, ½ tr H⁻¹Σ for its covariance Σ.
         credible: False if the solves nearby contradict the model, as at a kink.
-        probes: Gives the steps that would teach it most, as rows.
+        probes: Gives the probes that would teach it most.
         trouble: What has kept it from predicting, if that is known.
     """
 
     overlooked: float = 0.0
     credible: bool = True
-    probes: Callable[[], Array] | None = None
+    probes: Callable[[], "Probe"] | None = None
     trouble: str | None = None
 
 
@@ -74,10 +74,12 @@ class Probe:
     Attributes:
         steps: From the centre and in scales, of shape (probes, controls).
         wanted: What these solves must return, if it is not what all others do.
+        scenarios: If given, each step is solved in one scenario alone, and these are their keys.
     """
 
     steps: Array
     wanted: Output | None = None
+    scenarios: Sequence[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ class Surrogate(Protocol):
     """Keeps the solves that it is shown, and what it has learned from them."""
 
     def fit(self, state: "SearchState") -> LocalModel | Probe | NoModel:
-        """Take in `state.new_solves`, and model j around `state.centre`, or say what that takes."""
+        """Take in the new solves, and model j around `state.centre`, or say what that takes."""
 
     def account(self, iteration: Iteration) -> Iteration:
         """Add the work done since the last call to an iteration."""

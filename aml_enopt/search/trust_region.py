@@ -4,7 +4,9 @@ A surrogate fits, `plan_step` minimises, `decide` chooses, and this module alone
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -12,7 +14,8 @@ from aml_enopt.core.arrays import Array
 from aml_enopt.core.result import Iteration
 from aml_enopt.core.stopping import Reason, Stop
 from aml_enopt.core.threads import single_threaded
-from aml_enopt.evaluation.evaluator import Point
+from aml_enopt.evaluation.archive import Point, SingleSolve
+from aml_enopt.evaluation.simulation import Task
 from aml_enopt.search import constants
 from aml_enopt.search.actions import Ending, SpotCheck, Step
 from aml_enopt.search.decision import decide
@@ -42,8 +45,13 @@ class TrustRegion:
         self._scaling = Scaling(run.evaluator, rules.wanted)
         self._verification = Verification(self._scaling)
 
-    def search(self, start: Point) -> Ending:
+    def search(self, start: Point, probes: Sequence[Point] = ()) -> Ending:
+        """`probes` are those that were solved in the start's round."""
         state = self._first_state(start)
+        if usable := [
+            point for point in probes if point.value <= state.ceiling and state.is_within_reach(point.x)
+        ]:
+            state = self._brought_up_to_date(state.after_probes(usable))
         while True:
             with single_threaded(), np.errstate(all="ignore"):
                 plan, state = plan_step(self._surrogate.fit(state), state)
@@ -76,11 +84,14 @@ class TrustRegion:
             limits=ScaledLimits(evaluator, start, rules.most_limit_rows),
             noise=Noise(suspicion="noise" if rules.measures_noise_first else None),
             new_solves=(*earlier, start),
+            new_single_solves=tuple(evaluator.single_solves()) if earlier else (),
             last_gain=Milestone(0, self._tried, start),
         )
         return self._brought_up_to_date(state.with_neighbour_among(earlier[:_FIRST_SOLVES]))
 
     def _probe(self, probe: Probe, state: SearchState) -> SearchState:
+        if probe.scenarios is not None:
+            return self._probe_singly(probe.steps, probe.scenarios, state)
         if probe.wanted is None:
             return state.after_probes(self._solve_at(probe.steps, state))
         points = self._evaluator.assess(state.region.controls(probe.steps), probe.wanted)
@@ -93,6 +104,16 @@ class TrustRegion:
         if any(failed := [point.failed for point in points]):
             points += self._failing.probe(region.controls(-steps[failed]))
         return [point for point in points if not point.failed]
+
+    def _probe_singly(self, steps: Array, keys: Sequence[int], state: SearchState) -> SearchState:
+        """Solve each step in the scenario of its key. Those that fail or blow up are left out."""
+        controls = state.wide_region.controls(steps)
+        tasks = [Task(x, key, self._rules.wanted) for x, key in zip(controls, keys, strict=True)]
+        solves = list(map(SingleSolve, controls, keys, self._evaluator.solve(tasks)))
+        at_centre = {key: solve.value for _, key, solve in state.centre.single_solves(self._evaluator.sample)}
+        changes = np.array([solve.value - at_centre[key] for _, key, solve in solves])
+        succeeded = state.centre.value + changes <= state.ceiling
+        return state.after_single_probes(list(compress(solves, succeeded)), changes[succeeded])
 
     def _spot_check(self, plan: StepPlan, state: SearchState) -> SearchState:
         noise = state.noise.level
@@ -116,8 +137,7 @@ class TrustRegion:
                 others = state.region.controls(steps_beside(plan, state))
             point, beside = self._failing.step_with(proposal.x, others)
             ratio = (state.penalty.merit(centre) - state.penalty.merit(point)) / predicted
-            noise = state.noise.measured
-            trial = Trial(centre, proposal, point, predicted, ratio, noise, plan.gradient_error)
+            trial = Trial(centre, proposal, point, predicted, ratio, state.noise.measured)
         after = state.after_step(trial, beside)
         self._scaling.follow(after.centre, proposal.hessian, trial.predicted_reduction)
         iteration = Iteration(
@@ -170,7 +190,7 @@ class TrustRegion:
         state = replace(state, tried=self._tried, plane=self._failing.plane(centre.x))
         if state.space is not evaluator.space:
             state = state.rescaled(evaluator.space)
-        polled = filter(state.is_within_reach, self._scaling.take_solves())
+        polled = [point for point in self._scaling.take_solves() if state.is_within_reach(point.x)]
         state = replace(state, new_solves=(*state.new_solves, *polled))
         self._failing.ceiling = state.ceiling
         return state

@@ -1,41 +1,28 @@
-"""Keeps the solves, fits the rival models of all scenarios to them, and knows which rival to believe."""
+"""Fits the rival models of all scenarios to their solves, and knows which rival to believe."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from aml_enopt.core.arrays import Array
+from aml_enopt.evaluation.archive import SingleSolve
 from aml_enopt.evaluation.evaluator import Evaluator, Point
 from aml_enopt.search.region import Region
 from aml_enopt.surrogates.state import constants
-from aml_enopt.surrogates.state.learner import Rival, ScenarioLearner, ScenarioModel, ScenarioSolve
+from aml_enopt.surrogates.state.kept_solves import KeptSolves, ScenarioSolve, capacity
+from aml_enopt.surrogates.state.learner import Rival, ScenarioLearner, ScenarioModel
 from aml_enopt.surrogates.state.settings import StateSettings
 from aml_enopt.surrogates.state.survey import survey
 
-# Two solves closer than this, in scales, differ by little more than rounding.
-_SAME = 1e-9
 # So many of the nearest solves show the scatter of the reported values.
 _SCATTER_SOLVES = 6
-
-
-@dataclass(frozen=True, eq=False)
-class _Solved:
-    point: Point
-    scenarios: list[ScenarioSolve]
-
-    @property
-    def unexplained(self) -> Array:
-        """Each scenario's reported value, less the cost of its states."""
-        reported = [solve.value for solve in self.point.solves]
-        return np.subtract(reported, [solve.cost for solve in self.scenarios])
 
 
 class Committee:
     """Each new solve scores the rivals before they learn from it, so the scores are out of sample.
 
     Attributes:
+        solves: All that the models learn from.
         chosen: The rival that has lately predicted best.
         latest_error: Its relative error on the last solve.
         shifts: Each scenario's reported value at the centre, less the cost of its states.
@@ -51,31 +38,19 @@ class Committee:
         all_rows: bool = False,
     ) -> None:
         self._settings, self._rng, self._all_rows = settings, rng, all_rows
-        self._costs = [evaluator.cost(key) for key in evaluator.sample.keys]
-        self._solves: dict[bytes, _Solved] = {}
-        self.learners: list[ScenarioLearner] = []
+        self._evaluator, self.solves = evaluator, KeptSolves()
+        self._learners: dict[int, ScenarioLearner] = {}
         # A static parameter acts in every step alike, so one solve says little of the next.
-        self._is_static = all(block.times is None for block in evaluator.space.layout.blocks)
+        self._is_static = evaluator.space.layout.is_static
         self.chosen = Rival.DIRECT if self._is_static else Rival.STEP
         self._scores: dict[Rival, float] = {}
         self.latest_error, self._was_surprised = 1.0, True
-        self.shifts, self.scatter = np.zeros(len(self._costs)), 0.0
-
-    def __len__(self) -> int:
-        return len(self._solves)
+        self.shifts, self.scatter = np.zeros(len(evaluator.sample.keys)), 0.0
 
     @property
-    def points(self) -> list[Point]:
-        return [solved.point for solved in self._solves.values()]
-
-    @property
-    def has_moved_states(self) -> bool:
-        first, *others = self._solves.values()
-        return not all(
-            np.array_equal(solve.trajectory.values, reference.trajectory.values)
-            for other in others
-            for solve, reference in zip(other.scenarios, first.scenarios, strict=True)
-        )
+    def learners(self) -> list[ScenarioLearner]:
+        """In the order of the sample, and without the scenarios that have not been fitted yet."""
+        return [self._learners[key] for key in self._evaluator.sample.keys if key in self._learners]
 
     @property
     def models(self) -> list[ScenarioModel]:
@@ -100,42 +75,49 @@ class Committee:
         """The geometric mean of its latest relative errors."""
         return math.exp(self._scores.get(rival, 0.0))
 
-    def capacity(self, centre: Point) -> int:
-        """The most solves that are kept."""
-        numbers = sum(solve.trajectory.values.size for solve in centre.solves if solve.trajectory is not None)
-        wanted = np.clip(centre.x.size + constants.SPARE_SOLVES, *constants.KEPT_SOLVES)
-        return int(min(wanted, max(constants.MOST_STORED_NUMBERS // max(numbers, 1), 10)))
+    def widen(self, evaluator: Evaluator) -> None:
+        """Go on with this evaluator, which has the scenarios so far and more."""
+        self._evaluator = evaluator
 
-    def add(self, point: Point, *, score: bool = True) -> None:
-        trajectories = [solve.trajectory for solve in point.solves if solve.trajectory is not None]
-        if point.failed or len(trajectories) < len(self._costs) or point.x.tobytes() in self._solves:
-            return
-        scenarios = [
-            ScenarioSolve(point.x, trajectory, cost.value(point.x, trajectory))
-            for cost, trajectory in zip(self._costs, trajectories, strict=True)
-        ]
-        if self.learners and score:
-            self._score(scenarios)
-        self._solves[point.x.tobytes()] = _Solved(point, scenarios)
+    def add(self, point: Point) -> None:
+        if not point.failed:
+            self.add_single(point.single_solves(self._evaluator.sample))
 
-    def fit(self, centre: Point, region: Region, *, may_tune: bool = True) -> None:
+    def add_single(self, solves: Iterable[SingleSolve], *, score: bool = True) -> None:
+        """Those that are new score the rivals together, as the solves of one control do."""
+        unseen = []
+        for x, key, outcome in solves:
+            if outcome.trajectory is not None and not self.solves.has(key, x):
+                cost = self._evaluator.cost(key).value(x, outcome.trajectory)
+                self.solves.add(key, solve := ScenarioSolve(x, outcome.trajectory, cost, outcome))
+                if score and key in self._learners:
+                    unseen.append((self._learners[key], solve))
+        if unseen:
+            self._score(unseen)
+
+    def fit(self, centre: Point, region: Region, *, may_tune: bool = True, was_poor: bool = False) -> None:
+        """If the last step `was_poor`, the rivals are fitted again, however well the chosen one scores."""
         self.add(centre)
-        learners = self.learners or self._first_learners(region)
-        kept = self._nearest(region)[: self.capacity(centre)]
-        self._solves = {solved.point.x.tobytes(): solved for solved in kept}
-        rivals = self._rivals_worth_fitting(learners)
+        keys = self._evaluator.sample.keys
+        learners = {key: self._learners.get(key) or self._new_learner(key, region) for key in keys}
+        self.solves.keep_nearest(region, capacity(centre))
+        rivals = self._rivals_worth_fitting(learners.values(), was_poor)
         tune = may_tune and self._was_surprised
-        for index, learner in enumerate(learners):
-            learner.fit(region, [solved.scenarios[index] for solved in kept], rivals, tune=tune)
-        self.learners = learners
+        for key, learner in learners.items():
+            learner.fit(region, self.solves.of(key), rivals, tune=tune)
+        self._learners = learners
         if tune:
             self._was_surprised = False
-        unexplained = np.array([solved.unexplained for solved in kept[:_SCATTER_SOLVES]])
-        self.shifts, self.scatter = unexplained[0], float(unexplained.std(axis=0, ddof=1).max())
+        unexplained = [
+            [solve.outcome.value - solve.cost for solve in self.solves.of(key)[:_SCATTER_SOLVES]]
+            for key in keys
+        ]
+        self.shifts = np.array([nearest_first[0] for nearest_first in unexplained])
+        self.scatter = float(np.max([np.std(values, ddof=1) for values in unexplained]))
 
-    def _rivals_worth_fitting(self, learners: Sequence[ScenarioLearner]) -> set[Rival]:
+    def _rivals_worth_fitting(self, learners: Iterable[ScenarioLearner], was_poor: bool) -> set[Rival]:
         rivals, error = {Rival.DIRECT, self.chosen}, self.typical_error(self.chosen)
-        if self.chosen is Rival.DIRECT and error <= constants.GOOD_ERROR:
+        if self.chosen is Rival.DIRECT and error <= constants.GOOD_ERROR and not was_poor:
             return rivals
         rivals.add(Rival.STEP)
         may_have_fronts = not self._is_static and all(learner.compression.has_modes for learner in learners)
@@ -143,33 +125,22 @@ class Committee:
             rivals.add(Rival.PHASE_STEP)
         return rivals
 
-    def _first_learners(self, region: Region) -> list[ScenarioLearner]:
-        """They survey the earliest solves, which hold the first probes, also those of another run."""
-        solves = list(self._solves.values())[: 1 + constants.FIRST_PROBES]
-        places = region.steps(np.array([solved.point.x for solved in solves]))
+    def _new_learner(self, key: int, region: Region) -> ScenarioLearner:
+        """It surveys the earliest solves, which hold the first probes, also those of another run."""
+        solves = self.solves.of(key)[: 1 + constants.FIRST_PROBES]
+        places = region.steps(np.array([solve.x for solve in solves]))
         # The timing probe is the shortest, so the first of the two closest solves is where it began.
         distances = np.linalg.norm(places[:, None] - places, axis=2) + np.diag(np.full(len(places), np.inf))
-        origin = int(distances.min(axis=1).argmin())
-        solves.insert(0, solves.pop(origin))
-        steps = (np.array([solved.point.x for solved in solves[1:]]) - solves[0].point.x) / region.space.scale
-        learners = []
-        for index, cost in enumerate(self._costs):
-            trajectories = [solved.scenarios[index].trajectory for solved in solves]
-            layout, x = region.space.layout, solves[0].point.x
-            found = survey(cost, layout, x, steps, trajectories, self._rng, all_rows=self._all_rows)
-            learners.append(ScenarioLearner(cost, found, trajectories[0], self._settings, self._rng))
-        return learners
-
-    def _nearest(self, region: Region) -> list[_Solved]:
-        """The centre, and then the other solves by their distance."""
-        centre, *others = sorted(
-            self._solves.values(), key=lambda solved: float(np.linalg.norm(region.steps(solved.point.x)))
+        origin = solves.pop(int(distances.min(axis=1).argmin()))
+        steps = (np.array([solve.x for solve in solves]) - origin.x) / region.space.scale
+        cost, trajectories = self._evaluator.cost(key), [solve.trajectory for solve in (origin, *solves)]
+        found = survey(
+            cost, region.space.layout, origin.x, steps, trajectories, self._rng, all_rows=self._all_rows
         )
-        distinct = [solved for solved in others if np.abs(region.steps(solved.point.x)).max() > _SAME]
-        return [centre, *(distinct or others)]
+        return ScenarioLearner(cost, found, origin.trajectory, self._settings, self._rng)
 
-    def _score(self, scenarios: Sequence[ScenarioSolve]) -> None:
-        by_scenario = [learner.misses(solve) for learner, solve in zip(self.learners, scenarios, strict=True)]
+    def _score(self, unseen: Sequence[tuple[ScenarioLearner, ScenarioSolve]]) -> None:
+        by_scenario = [learner.misses(solve) for learner, solve in unseen]
         rivals = list(by_scenario[0])
         # Both have the shape (scenarios, rivals).
         of_outputs, of_cost = np.nan_to_num(

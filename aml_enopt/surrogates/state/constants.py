@@ -16,13 +16,14 @@ TIMING_PROBE_SIZE = 0.03
 TIMING_PROBE_DELAY = 0.5
 # Probes that fail are followed by shorter ones.
 RETREAT = 0.7
-# Up to so many static parameters are each probed at first, a little, as Gauss-Newton needs them all.
+# Up to so many static parameters are each probed at first, as Gauss-Newton needs them all.
 MOST_SPANNED = 60
+# Those probes, and those of a scenario that joins late, are short, so that they show the gradient alone.
 SPANNING_SIZE = 0.01
 # A step teaches as much as a probe and may gain too, so probes come only after so many poor ones in a row.
 POOR_STEPS_BEFORE_PROBE = 2
 # A later probe's length as a share of the last step's: short, so that it shows the gradient alone.
-PROBE_SHARE = 0.1
+PROBE_SHARE = 0.03
 # The prior of a function of time: its correlation length as a share of the horizon, and its rough part.
 CORRELATION_LENGTH = 0.25
 ROUGH_SHARE = 0.1
@@ -93,7 +94,7 @@ COST_EXPONENT = 0.3
 LEAD = 1.25
 # Relative errors below the first count alike, and so do those above the second.
 ERROR_RANGE = (1e-4, 30.0)
-# While direct interpolation leads with an error below this, the time step is not worth fitting.
+# While direct interpolation leads with an error below this and its steps gain, no time step is fitted.
 GOOD_ERROR = 0.1
 # Above this error, the states may hold a moving front, and a rival with a moving mode is tried.
 FRONT_ERROR = 0.25
@@ -108,6 +109,12 @@ SURPRISING_ERROR = 3e-3
 MANY_SCENARIOS = 10
 # The optimum of k scenarios misses that of all by about this share of the decrease, over k.
 SAMPLING_ERROR = 0.03
+# That first search ends when so many controls in a row have gained less than this error.
+PATIENCE_ON_FEW = 4
+# Each other scenario is then probed until it has this share of the solves that the first ones have.
+CATCH_UP_SHARE = 0.4
+# Those probes move a control that lies on a bound by this share of the others. It is likely to stay there.
+SHARE_AT_BOUNDS = 0.2
 
 # --- Work and memory ---
 

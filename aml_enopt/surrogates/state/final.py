@@ -1,5 +1,6 @@
 """The model of `aml-state` after the run."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -28,24 +29,28 @@ class StatePredictor:
         rng: np.random.Generator,
         committee: Committee | None = None,
     ) -> None:
-        solved = evaluator.with_states([] if committee is None else committee.points)
+        if committee is not None:
+            evaluator.keep_single_solves(committee.solves)
+            committee.widen(evaluator)
+        evaluator.keep_states(filter(None, [evaluator.best]))
+        solved, solves = evaluator.with_states(), evaluator.single_solves()
         # A run leaves out the rows that nothing reads, but a user may ask for them.
         learners = [] if committee is None else committee.learners
         if committee is None or not learners or any(learner.survey.table.is_cut for learner in learners):
             committee = Committee(evaluator, settings, rng, all_rows=True)
-        if len(solved) < 2:
+        counts = Counter(solve.key for solve in solves)
+        if not solved or min(counts[key] for key in evaluator.sample.keys) < 2:
             raise ValueError("The states of only one control are known, which is too few to learn from")
         centre, space = evaluator.nearest_to_best(solved), evaluator.space
         # A prediction beyond the bounds extrapolates, where a step would be cut off.
         lower, upper = np.where(space.free, [[-np.inf], [np.inf]], space.lower)
         self._region = Region(replace(space, lower=lower, upper=upper), centre.x, 1.0)
-        order = {point.x.tobytes(): place for place, point in enumerate(evaluator.points())}
-        solved.sort(key=lambda point: order.get(point.x.tobytes(), len(order)))
-        split = len(solved) if committee.learners else max(len(solved) - _REPLAYED, 1 + _REPLAYED)
-        for point in solved[:split]:
-            committee.add(point, score=False)  # An interrupt may have left the last fit half made.
+        replayed = [] if committee.learners else solved[max(len(solved) - _REPLAYED, 1 + _REPLAYED) :]
+        later = {point.x.tobytes() for point in replayed}
+        # An interrupt may have left the last fit half made, so it must not be scored.
+        committee.add_single((solve for solve in solves if solve.x.tobytes() not in later), score=False)
         committee.fit(centre, self._region)
-        for point in solved[split:]:
+        for point in replayed:
             committee.add(point)
             committee.fit(centre, self._region)
         self._models, self._risk, self._weights = committee.models, evaluator.risk, evaluator.sample.weights

@@ -16,6 +16,7 @@ from aml_enopt.surrogates.state.coordinates import Compression, Coordinates, Sta
 from aml_enopt.surrogates.state.examples import Differences
 from aml_enopt.surrogates.state.forecast import Forecast, ReducedCost
 from aml_enopt.surrogates.state.interpolation import Interpolant, smoothed
+from aml_enopt.surrogates.state.kept_solves import ScenarioSolve
 from aml_enopt.surrogates.state.roll_out import DirectModel, StateModel
 from aml_enopt.surrogates.state.saturation import room_to_saturate
 from aml_enopt.surrogates.state.settings import StateSettings
@@ -29,14 +30,6 @@ class Rival(Enum):
     STEP = auto()
     PHASE_STEP = auto()
     DIRECT = auto()
-
-
-class ScenarioSolve(NamedTuple):
-    """`cost` is what the cost function makes of the trajectory, which a noisy simulator may not report."""
-
-    x: Array
-    trajectory: Trajectory
-    cost: float
 
 
 class Miss(NamedTuple):

@@ -11,7 +11,7 @@ from aml_enopt.surrogates.state import constants
 from aml_enopt.surrogates.state.interpolation import smoothed
 
 
-def first_probes(region: Region, known: Array, count: int, size: float, rng: np.random.Generator) -> Array:
+def smooth_probes(region: Region, known: Array, count: int, size: float, rng: np.random.Generator) -> Array:
     """Smooth in time to move the slow modes, partly rough for the fast ones, and away from `known` steps."""
     free = region.space.free
     drawn = smoothed(rng.standard_normal((count, free.size)), region.space.layout, root=True) * free
@@ -28,6 +28,12 @@ def timing_probe(region: Region, probe: Array) -> Array:
             first = block.slice.start + int(constants.TIMING_PROBE_DELAY * block.size)
             late[first : block.slice.stop] = probe[first : block.slice.stop]
     return constants.TIMING_PROBE_SIZE * (late if late.any() else probe)
+
+
+def random_probes(solution: SubproblemSolution, count: int, size: float, rng: np.random.Generator) -> Array:
+    """In directions from N(0, H⁻¹), along which an error of the gradient costs most."""
+    region = solution.region
+    return region.turned_inwards(_of_size(solution.directions(count, rng), size, region))
 
 
 def informative_probes(

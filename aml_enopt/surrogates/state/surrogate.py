@@ -2,11 +2,13 @@
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from aml_enopt.core.arrays import Array
 from aml_enopt.core.result import Iteration
+from aml_enopt.core.stopping import Reason
 from aml_enopt.evaluation.evaluator import Evaluator
 from aml_enopt.search import constants as search_constants
 from aml_enopt.search.prediction import Proposal
@@ -16,9 +18,10 @@ from aml_enopt.search.subproblem import SubproblemSolution, solve_subproblem
 from aml_enopt.search.surrogate import ModelUncertainty, NoModel, Probe
 from aml_enopt.surrogates.state import constants
 from aml_enopt.surrogates.state.committee import Committee
-from aml_enopt.surrogates.state.learner import Rival
+from aml_enopt.surrogates.state.first_probes import FirstProbes
+from aml_enopt.surrogates.state.kept_solves import capacity
 from aml_enopt.surrogates.state.model import TrajectoryModel
-from aml_enopt.surrogates.state.probes import first_probes, informative_probes, timing_probe
+from aml_enopt.surrogates.state.probes import informative_probes, random_probes
 from aml_enopt.surrogates.state.settings import StateSettings
 from aml_enopt.surrogates.work import Work
 
@@ -30,6 +33,7 @@ class RolledOutModel:
     Attributes:
         relative_error: That of the outputs on the last solve, before the model had seen it.
         seed: Every estimate of the error draws the same numbers, so that two of them can be compared.
+        keys: Those of the scenarios.
     """
 
     predict: TrajectoryModel
@@ -39,6 +43,7 @@ class RolledOutModel:
     relative_error: float
     seed: int
     work: Work
+    keys: tuple[int, ...]
     knows_each_control = True
 
     def minimise(self, region: Region) -> SubproblemSolution:
@@ -62,22 +67,21 @@ class RolledOutModel:
     def uncertainty(
         self, solution: SubproblemSolution, reduction: float, negligible: float
     ) -> ModelUncertainty:
-        def probes() -> Array:
-            rng, state = np.random.default_rng(self.seed), self.state
-            size = constants.PROBE_SHARE * state.radius * solution.relative_length
-            return informative_probes(
-                solution,
-                lambda steps: self.predict.sample_errors(steps, solution, rng),
-                state.rules.batch,
-                size,
-                rng,
-            )
-
         errors = (scenario.reduced.cost.trouble for scenario in self.predict.scenarios)
         trouble = next(
             (f"the cost failed on predicted states with {error}" for error in errors if error), None
         )
-        return ModelUncertainty(0.0, self.relative_error <= constants.CREDIBLE_ERROR, probes, trouble)
+        is_credible = self.relative_error <= constants.CREDIBLE_ERROR
+        return ModelUncertainty(0.0, is_credible, partial(self._probes, solution), trouble)
+
+    def _probes(self, solution: SubproblemSolution) -> Probe:
+        """If each scenario has a probe of its own, the errors of their gradients cancel in the mean."""
+        rng, batch = np.random.default_rng(self.seed), self.state.rules.batch
+        size = constants.PROBE_SHARE * self.state.radius * solution.relative_length
+        if len(self.keys) > 1 and batch == 1:
+            return Probe(random_probes(solution, len(self.keys), size, rng), scenarios=self.keys)
+        errors_at = partial(self.predict.sample_errors, proposal=solution, rng=rng)
+        return Probe(informative_probes(solution, errors_at, batch, size, rng))
 
 
 class StateSurrogate:
@@ -87,7 +91,7 @@ class StateSurrogate:
         self._evaluator, self._settings, self._rng = evaluator, settings, rng
         self.committee = Committee(evaluator, settings, rng)
         self._scale: Array | None = None
-        self._solves_before_first_fit, self._probe_size = 0, 0.0
+        self._first_probes = FirstProbes.at_start(evaluator.space)
         self._work = Work()
 
     def fit(self, state: SearchState) -> RolledOutModel | Probe | NoModel:
@@ -95,22 +99,30 @@ class StateSurrogate:
             return NoModel("the objective returned no states")
         began = time.perf_counter()
         try:
-            if self._scale is not state.space.scale:
-                self._begin(state)
-            else:
-                for point in state.new_solves:
-                    self.committee.add(point)
-            if not self.committee.learners and len(self.committee) < self._solves_before_first_fit:
-                return self._first_probes(state)
-            if not self.committee.learners and not self.committee.has_moved_states:
+            self._take_in(state)
+            if probe := self._lacking_probes(state):
+                self._first_probes = self._first_probes.shortened()
+                if self._first_probes.size < constants.ROUNDING:
+                    return NoModel("no probe succeeded, however short", Reason.FAILED)
+                return probe
+            if not self.committee.learners and not self.committee.solves.have_moved_states:
                 return NoModel("no probe changed them")
             # Spot checks are too short to say anything new about the hyperparameters.
             is_checking = bool(state.overlooked_samples) and state.probe_rounds > 0
-            self.committee.fit(state.centre, state.wide_region, may_tune=not is_checking)
+            self.committee.fit(
+                state.centre, state.wide_region, may_tune=not is_checking, was_poor=state.poor_steps > 0
+            )
         except np.linalg.LinAlgError as error:
             return NoModel(f"the states cannot be modelled: {error}")
         self._work.seconds += self._is_nonlinear * (time.perf_counter() - began)
         return self._model(state)
+
+    def widen(self, evaluator: Evaluator) -> None:
+        """Go on with this evaluator, which has the scenarios so far and more."""
+        self._evaluator = evaluator
+        self.committee.widen(evaluator)
+        if self.committee.learners:
+            self._first_probes = FirstProbes.to_catch_up(self.committee.solves.most)
 
     def account(self, iteration: Iteration) -> Iteration:
         return replace(self._work.added_to(iteration), network_used=self._is_nonlinear)
@@ -121,34 +133,36 @@ class StateSurrogate:
         learners = (learner.step_learners.get(chosen) for learner in self.committee.learners)
         return any(learner is not None and learner.nonlinear for learner in learners)
 
-    def _begin(self, state: SearchState) -> None:
+    def _take_in(self, state: SearchState) -> None:
         """The models belong to the scales. In new ones, only the solves nearby are still of use."""
-        is_rescaled, self._scale = self._scale is not None, state.space.scale
-        known = [*self.committee.points, *state.new_solves]
+        is_rescaled = self._scale is not None and self._scale is not state.space.scale
+        self._scale = state.space.scale
+        self.committee.add_single(state.new_single_solves)
+        for point in [*state.new_solves, state.centre]:
+            self.committee.add(point)
         if is_rescaled:
+            nearby = [solve for solve in self.committee.solves if state.is_within_reach(solve.x)]
             self.committee = Committee(self._evaluator, self._settings, self._rng)
-            known = list(filter(state.is_within_reach, known))
-        committee, free = self.committee, int(state.space.free.sum())
-        for point in [*known, state.centre]:
-            committee.add(point)
-        probes_each = committee.chosen is Rival.DIRECT and free <= constants.MOST_SPANNED
-        probes = free if probes_each else constants.FIRST_PROBES
-        self._probe_size = constants.SPANNING_SIZE if probes_each else constants.FIRST_PROBE_SIZE
-        wanted = max(1 + probes, len(committee) + constants.FIRST_PROBES * is_rescaled)
-        self._solves_before_first_fit = min(wanted, committee.capacity(state.centre))
+            self.committee.add_single(nearby)
+            usual = FirstProbes.at_start(state.space)
+            solves = max(usual.solves, self.committee.solves.most + constants.FIRST_PROBES)
+            self._first_probes = replace(usual, solves=solves)
 
-    def _first_probes(self, state: SearchState) -> Probe:
-        region, committee = state.wide_region, self.committee
-        others = [point.x for point in committee.points if point is not state.centre]
-        known = region.steps(np.reshape(others, (-1, state.space.size)))
-        count = max(self._solves_before_first_fit - len(committee), state.rules.batch)
-        steps = first_probes(region, known, count, self._probe_size, self._rng)
-        # The survey sees only the first few solves, so the timing probe must be the last of those.
-        timing = constants.FIRST_PROBES - len(committee)
-        if committee.chosen is not Rival.DIRECT and timing >= 0:
-            steps[timing] = timing_probe(region, steps[timing])
-        self._probe_size *= constants.RETREAT
-        return Probe(steps)
+    def _lacking_probes(self, state: SearchState) -> Probe | None:
+        """Those of the scenarios that have too few solves for a first fit. Each gets its own."""
+        committee, keys = self.committee, self._evaluator.sample.keys
+        if len(committee.learners) == len(keys):
+            return None
+        wanted, steps = min(self._first_probes.solves, capacity(state.centre)), {}
+        for key in keys:
+            solved = [solve.x for solve in committee.solves.of(key)]
+            if len(solved) < wanted:
+                count = max(wanted - len(solved), state.rules.batch)
+                steps[key] = self._first_probes.steps(state.wide_region, solved, count, self._rng)
+        if not steps:
+            return None
+        scenarios = [key for key, rows in steps.items() for _ in rows] if len(keys) > 1 else None
+        return Probe(np.vstack([*steps.values()]), scenarios=scenarios)
 
     def _model(self, state: SearchState) -> RolledOutModel:
         evaluator, committee = self._evaluator, self.committee
@@ -164,8 +178,15 @@ class StateSurrogate:
         # Values that scatter widely about the cost of their states show a wrong cost, not noise.
         is_noise = committee.scatter < search_constants.SMALL_CHANGE * state.decrease_so_far
         # What the first probes changed, extrapolated to a whole scale.
-        variation = state.first_change / self._probe_size**2
+        variation = state.first_change / self._first_probes.size**2
         seed = int(self._rng.integers(2**32))
         return RolledOutModel(
-            predict, state, committee.scatter * is_noise, variation, committee.latest_error, seed, self._work
+            predict,
+            state,
+            committee.scatter * is_noise,
+            variation,
+            committee.latest_error,
+            seed,
+            self._work,
+            evaluator.sample.keys,
         )

@@ -90,9 +90,9 @@ class ValueModel:
         predictions = self.quadratic.values(self.offsets) * self.unit
         kinked = is_kinked(self.changes, predictions, max(total, 2 * self.noise), negligible)
 
-        def probes() -> Array:
+        def probes() -> Probe:
             steps = next_probes(self.trend, remaining, self.region, self.probe_count, self.rng)
-            return self.probe_length * steps
+            return Probe(self.probe_length * steps)
 
         can_probe = remaining.inactive.any() and total > 0
         return ModelUncertainty(remaining.overlooked * self.unit, not kinked, probes if can_probe else None)

@@ -180,7 +180,8 @@ def test_a_method_hands_over_with_the_states_that_limits_need(recorded, tmp_path
         run.evaluator.begin("states")
         points = run.evaluator.assess(controls, "states")
         run.note("It began well.")
-        raise HandOver("aml-value", "It gave up.", points[1:2])
+        run.evaluator.keep_states(points[1:2])
+        raise HandOver("aml-value", "It gave up.")
 
     def takes_over(run, settings):
         seen.extend((p.x[0], p.trajectory.values.max(), p.violation.kept) for p in run.earlier)

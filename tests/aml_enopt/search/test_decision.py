@@ -38,7 +38,7 @@ STATE = SearchState(
 
 
 def outcome(predicted, remaining=None, *, overlooked=0.0, credible=True, **changes):
-    uncertainty = ModelUncertainty(overlooked, credible, lambda: np.ones((1, 2)))
+    uncertainty = ModelUncertainty(overlooked, credible, lambda: Probe(np.ones((1, 2))))
     remaining = predicted if remaining is None else remaining
     plan = StepPlan(None, None, predicted, attainable=predicted, remaining=remaining, uncertainty=uncertainty)
     action = decide(replace(STATE, **changes).after_estimate(remaining if credible else np.inf), plan)
@@ -63,6 +63,7 @@ CASES = {
     "long idle with no fallback": (outcome(0.1, tried=50, rules=NO_FALLBACK), Reason.STALLED),
     "long idle beside failures": (outcome(0.1, tried=50, plane=np.ones(2)), Reason.STALLED),
     "long idle in noise": (outcome(5e-3, tried=50, noise=Noise(1e-3)), Reason.CONVERGED),
+    "long idle in noise near the tolerance": (outcome(2e-6, tried=50, noise=Noise(4e-7)), Reason.CONVERGED),
     "long idle in noise that hides much": (outcome(0.5, tried=50, noise=Noise(0.1)), HandOver),
     "nearly all steps poor": (outcome(0.1, recent_steps=(StepRecord(True, 0.1),) * 12), HandOver),
 }
@@ -81,19 +82,12 @@ def test_without_a_model_another_method_goes_on_or_the_run_ends():
 
 
 @pytest.mark.parametrize(
-    ("ratio", "gradient_error", "radius", "moves"),
-    [
-        (1.0, 0.0, 0.8, True),
-        (0.8, 0.0, 0.2, True),
-        (0.5, 0.0, 0.1, True),
-        (0.1, 0.0, 0.06, True),
-        (-1.0, 0.0, 0.06, False),
-        (-1.0, 0.1, 0.09, False),
-    ],
+    ("ratio", "radius", "moves"),
+    [(1.0, 0.8, True), (0.8, 0.2, True), (0.5, 0.1, True), (0.1, 0.06, True), (-1.0, 0.06, False)],
 )
-def test_the_radius_and_the_centre_after_a_step(ratio, gradient_error, radius, moves):
+def test_the_radius_and_the_centre_after_a_step(ratio, radius, moves):
     point = Point(np.array([0.2, 0.0]), 1 - 0.1 * ratio)
-    trial = Trial(CENTRE, Proposal(point.x, 0.1, 1.0), point, 0.1, ratio, gradient_error=gradient_error)
+    trial = Trial(CENTRE, Proposal(point.x, 0.1, 1.0), point, 0.1, ratio)
     after = STATE.after_step(trial)
     assert after.radius == pytest.approx(radius)
     assert after.centre is (point if moves else CENTRE)
