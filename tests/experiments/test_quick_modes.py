@@ -135,6 +135,14 @@ def test_recording(quickly):
     assert row(quickly("recording"), "A run of")[0] == 20
 
 
+def test_many_scenarios(quickly):
+    text = quickly("many_scenarios")
+    for risk in ("`mean`", "`cvar:0.5`"):
+        scenarios, to_first_gap, to_last_gap, *_ = row(text, risk)
+        # The problem is linear, so a few steps follow the start and three probes.
+        assert 5 * scenarios <= to_first_gap <= to_last_gap <= 10 * scenarios
+
+
 def test_refinement(quickly):
     text = quickly("refinement")
     steps, controls, solves_to_first_gap, *_ = row(text, "`rod`")
