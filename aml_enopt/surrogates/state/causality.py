@@ -55,6 +55,13 @@ def first_moved_rows(responses: Array, lengths: Array) -> NDArray[np.intp]:
     return np.where(growth.max(axis=1) > constants.ONSET_JUMP, growth.argmax(axis=1) + 1, 0)
 
 
+def first_row_is_noise(responses: Array, lengths: Array) -> bool:
+    """Whether no probe changes the first row much more than the late one, which cannot have caused that."""
+    sizes = np.linalg.norm(responses[:, 0], axis=1)
+    noise = sizes[lengths.argmin()]
+    return _has_short_probe(lengths) and bool(sizes.max() < constants.ONSET_JUMP * noise)
+
+
 def delay_of(probe: int, start: Array, responses: Array, lengths: Array) -> float:
     """By what share of the rows this probe's response begins after the earliest.
 

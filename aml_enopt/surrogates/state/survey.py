@@ -11,7 +11,13 @@ from aml_enopt.core.layout import Layout
 from aml_enopt.core.objective import StateCost
 from aml_enopt.core.trajectory import Trajectory
 from aml_enopt.surrogates.state.alignment import Alignment, candidate_alignments, latest_probe
-from aml_enopt.surrogates.state.causality import delay_of, erratic_columns, first_moved_rows, noise_in_columns
+from aml_enopt.surrogates.state.causality import (
+    delay_of,
+    erratic_columns,
+    first_moved_rows,
+    first_row_is_noise,
+    noise_in_columns,
+)
 from aml_enopt.surrogates.state.read_columns import ReadPart, find_read_part, is_read, readers_of
 from aml_enopt.surrogates.state.table import StateTable
 
@@ -71,6 +77,8 @@ def survey(
     read = find_read_part(readers, start, rng)
     erratic = erratic_columns(start, responses, lengths)
     moved_rows = first_moved_rows(responses[..., ~erratic], lengths)
+    if first_row_is_noise(responses[..., ~erratic], lengths):
+        moved_rows = np.maximum(moved_rows, 1)
     alignments = candidate_alignments(layout, table.grid, steps, moved_rows)
     dormant = ~responses.any(axis=(0, 1)) & (np.ptp(start, axis=0) == 0)
     # No state can answer a function of time in no time, so a column that does is a mere output. Where

@@ -9,6 +9,10 @@ import scipy.optimize
 from scipy.optimize import LinearConstraint
 
 from aml_enopt import AskTell, Simulator, minimize, resume, solves_to_gap
+from aml_enopt.core.objective import StateCost
+from aml_enopt.core.trajectory import Trajectory
+from aml_enopt.evaluation.space import control_space
+from aml_enopt.surrogates.state.survey import survey
 from pde_models import load_problem
 
 COARSE = {"domain.intervals": 8, "time.steps": 12}
@@ -168,6 +172,17 @@ def test_it_gets_down_to_the_noise_and_stops(disturb):
     assert result.success
     assert result.nfev < 40
     assert clean(result.x) - optimum < 1e-3 * (clean(start) - optimum)
+
+
+def test_noise_in_the_first_row_is_not_taken_for_the_first_controls_effect():
+    layout = control_space(np.zeros(9), None, times=TIMES).layout
+    steps = np.array([[0.03] * 9, [0.03, -0.03, 0.03] * 3, [0] * 4 + [1e-3] * 5])
+    rng = np.random.default_rng(0)
+    # Of one size everywhere, and so large that no response shows where it begins.
+    tables = [tank(np.zeros(9)), *(tank(x) + 2e-4 * rng.choice([-1, 1], (9, 2)) for x in steps)]
+    cost = StateCost(lambda x, trajectory: tracking(x, trajectory.values))
+    found = survey(cost, layout, np.zeros(9), steps, [Trajectory(None, table) for table in tables], rng)
+    assert {alignment.rows for alignment in found.alignments} == {(0, 8)}
 
 
 def test_a_stall_at_a_cliff_is_no_success():
