@@ -166,7 +166,7 @@ class _Line:
 
     def __init__(self, evaluator: Evaluator, centre: Point, group: Indices) -> None:
         self._space = space = evaluator.space
-        self._x = centre.x
+        self._x, self._rounding = centre.x, _ROUNDINGS * math.ulp(centre.value)
         room_above = (space.upper - centre.x)[group] / space.scale[group]
         room_below = (centre.x - space.lower)[group] / space.scale[group]
         is_interior = np.minimum(room_above, room_below) > _FIRST_LENGTH
@@ -180,7 +180,8 @@ class _Line:
         farthest = max(_FARTHEST, 1 / space.scale[group].max())
         ahead = np.where(signs > 0, room_above, room_below)[moved]
         behind = np.where(signs > 0, room_below, room_above)[moved]
-        self._room = -min(behind.max(), farthest), min(ahead.max(), farthest)
+        self._to_bounds = -behind.max(), ahead.max()
+        self._room = self._room_within(farthest)
         self.is_deflected = evaluator.has_limits or (group.size > 1 and not is_interior.any())
         self.failed = False
         self.changes: list[float] = []
@@ -211,9 +212,18 @@ class _Line:
             if is_conclusive and on_model.change:
                 first, predicted_rise = on_model.length, change_at(on_model.length)
         result = yield from poll(first, self._room, visible, predicted_rise)
+        # A j that falls, if invisibly even at the farthest trial, shows that the scale is far too small.
+        reached = float(np.abs(self._room).max())
+        is_cut_short = abs(result.length) >= reached and self._room != self._to_bounds
+        is_falling = min(self.changes, default=0.0) < -self._rounding
+        if is_cut_short and is_falling and not (result.change or result.descent):
+            result = yield from poll(reached, self._room_within(_FARTHEST * reached), visible)
         if predicted_rise and result.length == first and not result.descent:
             return replace(result, is_quadratic=result.is_quadratic or on_model.is_quadratic)
         return result
+
+    def _room_within(self, farthest: float) -> tuple[float, float]:
+        return max(self._to_bounds[0], -farthest), min(self._to_bounds[1], farthest)
 
 
 def verified(

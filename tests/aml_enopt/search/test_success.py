@@ -73,6 +73,12 @@ def test_a_run_reaches_the_optimum_or_claims_no_success(method, count, goal):
     assert reached >= (0.9 if method in GENERAL else 0.5) * count
 
 
+@pytest.mark.parametrize("method", GENERAL)
+def test_a_control_that_lowers_j_only_far_beyond_its_scale_is_not_overlooked(method):
+    result = solve(method, lambda x: (x[0] / 1e9 - 1) ** 2 + (x[1] - 1) ** 2, [1e-6, 0.0])
+    assert result.fun < 1e-3 or not result.success
+
+
 @pytest.mark.parametrize("method", [*GENERAL, "fom-enopt", "aml-enopt", "lbfgsb", "cobyqa", "cma-es"])
 def test_a_start_that_is_zero_but_for_rounding(method):
     assert solve(method, lambda x: (x[0] - 1) ** 2 + (x[1] + 3) ** 2, [0.1 + 0.2 - 0.3, 0.0]).fun < 1e-3
