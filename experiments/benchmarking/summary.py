@@ -37,7 +37,6 @@ class Summary:
         reasons: How many runs stopped for each reason.
         to_its_end: Whether the runs went on past the last gap.
         own_seconds: The CPU time outside the simulator, for each solve.
-        release: The earlier release that made the runs, if it was not the code at hand.
     """
 
     case: str
@@ -51,7 +50,6 @@ class Summary:
     reasons: dict[str, int] | None = None
     to_its_end: bool = False
     own_seconds: float | None = None
-    release: str | None = None
 
     @property
     def key(self):

@@ -22,7 +22,6 @@ PEERS = {
     "lbfgsb": "L-BFGS-B, differences",
     "slsqp": "SLSQP, differences",
 }
-EARLIER = "†"
 
 
 def counts_cell(summary):
@@ -77,13 +76,13 @@ def beside_stored(summaries, stored):
 
 
 def _manual_cell(summary):
-    """The counts, with the final gap if even the last is missed, and a mark if an earlier release ran."""
+    """The counts, with the final gap if even the last is missed."""
     if summary is None:
         return ""
     words = [counts_cell(summary)]
     if ">" in words[0] and summary.final_gap is not None:
         words.append(f"({_gap_cell(summary)})")
-    return " ".join([*words, EARLIER] if summary.release else words)
+    return " ".join(words)
 
 
 def _of_auto(stored, names):
@@ -122,7 +121,7 @@ def _peers(stored):
 
 def _disguises(stored):
     def cell(summary):
-        return "" if summary is None else summary.counts["1e-3"] + f" {EARLIER}" * bool(summary.release)
+        return "" if summary is None else summary.counts["1e-3"]
 
     names = dict.fromkeys(name.partition("+")[0] for name in GROUPS["disguised"])
     rows = [
@@ -144,7 +143,7 @@ def _rounds(stored):
 def _stopping(stored):
     rows = [
         [
-            f"`{summary.case}`" + f" {EARLIER}" * bool(summary.release),
+            f"`{summary.case}`",
             _stop_cell(summary),
             _figure(summary.solves),
             _gap_cell(summary),
@@ -172,8 +171,7 @@ def _score(stored):
         summaries = _of_auto(stored, names)
         tallies = [_tally(stored, summaries, which_gap) for which_gap in (0, -1)]
         cells = [f"{first} / {last}" for first, last in zip(*tallies, strict=True)]
-        mark = f" {EARLIER}" * any(summary.release for summary in summaries)
-        rows.append([title + mark, str(len(summaries)), *cells])
+        rows.append([title, str(len(summaries)), *cells])
     header = ["Cases", "Number", "Gap reached", "No more solves than an adjoint", "At most half as many"]
     everything = _of_auto(stored, (*SIMULATORS, *GROUPS["heat"], *GROUPS["parts"]))
     (_, to_first_gap, _), (_, to_last_gap, _) = (
@@ -200,7 +198,7 @@ def _tally(stored, summaries, which_gap):
 
 def manual_tables(stored):
     """By the names with which the pages ask for them."""
-    tables = {
+    return {
         "score": _score(stored),
         "outside": _against_adjoint(stored, GROUPS["outside"]),
         "simulators": _against_adjoint(stored, SIMULATORS),
@@ -212,8 +210,6 @@ def manual_tables(stored):
         "rounds": _rounds(stored),
         "stopping": _stopping(stored),
     }
-    footnote = f"\n\n{EARLIER} Measured with the last release, and not with the present code."
-    return {name: table + footnote * (EARLIER in table) for name, table in tables.items()}
 
 
 def refilled(text, tables):
