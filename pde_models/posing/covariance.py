@@ -24,6 +24,7 @@ _LEAST_FREEDOM = 2.0  # a series with fewer degrees of freedom shares its estima
 _PARTS, _LEAST_IN_A_PART = 4, 8  # a series is cut up so, to test whether its noise is even
 _MOST_SENSORS = 12  # that are sought in a flattened table
 SIGNIFICANCE = 1e-3  # each test on the residuals raises a false alarm in this share of all fits
+_UNEVEN = 10 * SIGNIFICANCE  # a false alarm of uneven noise only widens the intervals a little
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +113,14 @@ def noise_levels(series: Sequence[Residuals], leverages: Array) -> list[NoiseLev
         level = np.sum((values / spread)[sample] ** 2) / freedom if freedom > 1 / 2 else np.nan
         return NoiseLevel(rows, level * spread[rows] ** 2, freedom)
 
+    def level_of(rows: Indices) -> NoiseLevel:
+        scaled = (values / spread)[rows]
+        if len(rows) < _PARTS * _LEAST_IN_A_PART or _chance_of(np.array_split(scaled, _PARTS)) > _UNEVEN:
+            return estimate(rows, rows)
+        # Each residual then stands for its own variance (MacKinnon and White's HC2).
+        variances = values[rows] ** 2 / np.maximum(freedoms[rows], _SINGULAR)
+        return NoiseLevel(rows, variances, float(freedoms[rows].sum()) / _PARTS)
+
     levels, estimated, short = [], [], []
     for part, rows in zip(series, rows_of(series), strict=True):
         if part.noise != "estimated":
@@ -120,12 +129,8 @@ def noise_levels(series: Sequence[Residuals], leverages: Array) -> list[NoiseLev
         estimated.append(rows)
         if freedoms[rows].sum() < _LEAST_FREEDOM:
             short.append(rows)
-        elif _is_uneven(part):
-            # Each residual then stands for its own variance (MacKinnon and White's HC2).
-            variances = part.values**2 / np.maximum(freedoms[rows], _SINGULAR)
-            levels.append(NoiseLevel(rows, variances, float(freedoms[rows].sum()) / _PARTS))
         else:
-            levels.append(estimate(rows, rows))
+            levels += map(level_of, _by_sensor(part, rows))
     if short:
         rows = np.concatenate(short)
         levels.append(
@@ -147,18 +152,21 @@ def covariance_of(gain: Array, levels: Sequence[NoiseLevel]) -> tuple[Array, Arr
     return covariance, np.where(variances > 0, freedom, np.inf)
 
 
-def _is_uneven(series: Residuals) -> bool:
-    """Whether Levene's test finds other noise in one part of a series than in another.
-
-    A series without times may also be a flattened table, in which several sensors take turns.
-    """
+def _by_sensor(series: Residuals, rows: Indices) -> list[Indices]:
+    """A series without times may be a flattened table, in which sensors of unlike noise take turns."""
     values = series.values / series.spread
-    if len(values) < _PARTS * _LEAST_IN_A_PART or not np.ptp(values):
-        return False
-    partitions = [np.array_split(values, _PARTS)]
-    if series.times is None:
-        widths = range(2, min(len(values) // _LEAST_IN_A_PART, _MOST_SENSORS) + 1)
-        partitions += [list(values.reshape(-1, width).T) for width in widths if len(values) % width == 0]
+    most = min(len(values) // _LEAST_IN_A_PART, _MOST_SENSORS) if series.times is None else 1
+    chances = {
+        width: _chance_of(list(values.reshape(-1, width).T))
+        for width in range(2, most + 1)
+        if len(values) % width == 0
+    }
+    if min(chances.values(), default=1.0) * max(len(chances), 1) > _UNEVEN:
+        return [rows]
+    return list(rows.reshape(-1, min(chances, key=chances.__getitem__)).T)
+
+
+def _chance_of(parts: Sequence[Array]) -> float:
+    """The probability that even noise scatters as differently as these parts do, by Levene's test."""
     with np.errstate(all="ignore"):
-        smallest = min(scipy.stats.levene(*parts).pvalue for parts in partitions)
-    return bool(smallest * len(partitions) < 10 * SIGNIFICANCE)
+        return float(np.nan_to_num(scipy.stats.levene(*parts).pvalue, nan=1.0))

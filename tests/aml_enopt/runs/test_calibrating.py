@@ -58,6 +58,21 @@ def test_the_intervals_hold_the_truth_for_two_sensors_of_unlike_noise(shaped):
     assert np.all((fewest <= hits) & (hits <= most)), hits / logs
 
 
+def test_a_flattened_table_gives_each_sensor_its_own_noise():
+    def sensors(x):
+        return np.c_[curve(TIMES, *x), curve(TIMES + 150, *x)]
+
+    logged = sensors([70, 0.01]) + np.outer(np.sin(2.0 * np.arange(31)), [2, 0.02])
+    best = leastsq(lambda x: np.ravel(sensors(x) - logged), [70, 0.01])[0]
+    as_table, flattened = (
+        calibration(
+            Simulator(sensors, residuals=lambda _, states, shaped=shaped: shaped(states - logged)), best
+        )
+        for shaped in (np.asarray, np.ravel)
+    )
+    assert flattened.intervals == pytest.approx(as_table.intervals, rel=1e-9)
+
+
 def test_a_cost_without_residuals_is_refused():
     with pytest.raises(ValueError, match="needs a Simulator with residuals"):
         calibration(Simulator(lambda x: x * TIMES, lambda _, states: states.sum()), [1])
