@@ -18,6 +18,7 @@ from pde_models.errors import SolveError
 _FIRST_STEP = 1e-3  # of the value: above the noise of most simulators, and good for six digits
 _SMOOTH = 0.01  # a roughness that leaves an error of about 1 % from noise, and far less from curvature
 _NOISE = 0.3  # from this roughness on, a difference shows nothing but noise
+_ROUNDING = 1e-8  # of the outputs: a solver's rounding may grow with a parameter, and so look like an effect
 _STEP_FACTOR = 30.0
 _MOST_STEPS = 5
 
@@ -98,4 +99,5 @@ def _difference(
         near, far = change(sign * step), change(2 * sign * step)
         first, second = sign * (2 * near - far / 2), far / 2 - near
     slope, curvature = (float(np.linalg.norm(part[:judged])) for part in (first, second))
-    return _Difference(step, first / step, curvature, curvature / slope if slope else np.inf)
+    is_visible = slope > _ROUNDING * np.linalg.norm(centre[:judged])
+    return _Difference(step, first / step, curvature, curvature / slope if is_visible else np.inf)

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import curve_fit, leastsq
 
 from pde_models import ProblemError, load_problem
+from pde_models.posing.sensitivities import derivative
 
 EVERY_5_S = np.arange(0, 601, 5.0)
 AS_DATA = {
@@ -55,6 +56,13 @@ def test_parameters_that_the_data_do_not_determine_are_named(decay, rate, names,
     assert found.is_determined == determined
     assert cause in found.warnings[0]
     assert found.standard_errors[0] == pytest.approx(decay("b", "ab").standard_errors[0], rel=0.03)
+
+
+def test_rounding_that_grows_with_a_parameter_is_no_response_to_it():
+    def residuals(k):
+        return np.full(3, 0.01 + 1e-12 * (k - 1) + 1e-13 * abs(k - 1))
+
+    assert not derivative(residuals, 1.0, residuals(1.0), (0.1, 10), 1.0, 3).any()
 
 
 def test_a_parameter_on_its_bound_is_named(decay):
