@@ -191,7 +191,7 @@ class Examiner:
 
 def with_calibration(analysis: Analysis, simulator: object, layout: Layout, run: StoredResult) -> Analysis:
     """With the standard errors, if the run has fitted the static numbers of a `Simulator` with residuals."""
-    is_fit = all(block.times is None for block in layout.blocks) and run.reason in _FITTED
+    is_fit = layout.is_static and run.reason in _FITTED
     if not (is_fit and isinstance(simulator, Simulator) and simulator.residuals is not None):
         return analysis
     try:
